@@ -1,0 +1,3 @@
+//! A drop-in replacement for the SeaweedFS volume server.
+
+mod proto;
