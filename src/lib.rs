@@ -1,3 +1,4 @@
 //! A drop-in replacement for the SeaweedFS volume server.
 
+mod format;
 mod proto;

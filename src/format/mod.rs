@@ -1,0 +1,24 @@
+//! Bytes to values and back, with no I/O. `docs/disk-format.md` describes the layouts.
+
+mod crc;
+mod ids;
+mod names;
+pub(crate) mod needle;
+mod placement;
+mod row;
+mod superblock;
+mod ttl;
+mod volume_info;
+
+pub(crate) use crc::{Crc, CrcHasher};
+pub(crate) use ids::{Cookie, FileId, FileIdError, NeedleId, VolumeId};
+pub(crate) use names::{Collection, InvalidCollection, VolumeName};
+pub(crate) use needle::{Meta, NewNeedle, Version};
+pub(crate) use placement::{InvalidPlacement, ReplicaPlacement};
+pub(crate) use row::{Extent, OffsetWidth, Row};
+pub(crate) use superblock::{Superblock, SuperblockError};
+pub(crate) use ttl::{InvalidTtl, Ttl};
+pub(crate) use volume_info::{RemoteFile, VolumeInfo};
+
+/// Records start on multiples of this, and index rows count offsets in units of it.
+pub(crate) const ALIGNMENT: u64 = 8;

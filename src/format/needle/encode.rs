@@ -1,0 +1,130 @@
+//! Writing records, without copying their data.
+
+use bytes::{BufMut, Bytes, BytesMut};
+
+use super::{DATA_LENGTH_LEN, Meta, Version};
+use crate::format::{Cookie, Crc, NeedleId};
+
+/// The size field is signed, and also covers the metadata.
+const MAX_DATA_LEN: u64 = i32::MAX as u64 - DATA_LENGTH_LEN - Meta::MAX_LEN as u64;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("too much {0} for one needle")]
+pub(crate) struct NeedleTooLarge(&'static str);
+
+/// A needle that is ready to be appended: it fits the format, and its checksum is known.
+#[derive(Clone, Debug)]
+pub(crate) struct NewNeedle {
+    pub(crate) id: NeedleId,
+    pub(crate) cookie: Cookie,
+    data: Vec<Bytes>,
+    data_len: u32,
+    meta: Meta,
+    checksum: Crc,
+}
+
+impl NewNeedle {
+    /// `data` stays in the pieces that it arrived in.
+    pub(crate) fn new(
+        id: NeedleId,
+        cookie: Cookie,
+        data: Vec<Bytes>,
+        meta: Meta,
+    ) -> Result<Self, NeedleTooLarge> {
+        let data_len: u64 = data.iter().map(|piece| piece.len() as u64).sum();
+        if let Some(part) = meta.overlong_part().or((data_len > MAX_DATA_LEN).then_some("data")) {
+            return Err(NeedleTooLarge(part));
+        }
+        Ok(Self { id, cookie, checksum: Crc::of_pieces(&data), data, data_len: data_len as u32, meta })
+    }
+
+    /// The record of a delete. With the deleted needle's `checksum` in it, recovery can tell it from an empty
+    /// file even when the index is lost.
+    pub(crate) fn tombstone(id: NeedleId, cookie: Cookie, checksum: Crc) -> Self {
+        Self { id, cookie, data: Vec::new(), data_len: 0, meta: Meta::default(), checksum }
+    }
+
+    pub(crate) fn data(&self) -> &[Bytes] {
+        &self.data
+    }
+
+    pub(crate) fn data_len(&self) -> u32 {
+        self.data_len
+    }
+
+    pub(crate) fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    pub(crate) fn checksum(&self) -> Crc {
+        self.checksum
+    }
+
+    /// The size in the record's header and in its index row. A needle without data has no body at all, so
+    /// its metadata is not stored.
+    pub(crate) fn size(&self, version: Version) -> u32 {
+        if self.has_meta(version) {
+            DATA_LENGTH_LEN as u32 + self.data_len + self.meta.encoded_len() as u32
+        } else {
+            self.data_len
+        }
+    }
+
+    fn has_meta(&self, version: Version) -> bool {
+        version != Version::V1 && self.data_len > 0
+    }
+
+    /// Go pads with what its scratch buffer last held. Doing the same keeps a replica's `.dat` equal to a Go
+    /// replica's, so that operators can compare them.
+    fn padding(&self, version: Version) -> [u8; 8] {
+        let last_modified = self.meta.last_modified.filter(|_| self.has_meta(version));
+        let left_over = match (version, last_modified) {
+            (Version::V3, _) => u64::from(self.size(version)) << 32,
+            (_, Some(seconds)) => seconds << 32 | self.id.0 & 0xffff_ffff,
+            (_, None) => self.id.0,
+        };
+        left_over.to_be_bytes()
+    }
+}
+
+/// Consecutive records, as pieces for one vectored write.
+#[derive(Default)]
+pub(crate) struct Records {
+    pieces: Vec<Bytes>,
+    /// What has been encoded since the last data: one record's tail and the next one's head share a piece.
+    framing: BytesMut,
+}
+
+impl Records {
+    /// Makes room for `count` records with short metadata.
+    pub(crate) fn with_capacity(count: usize) -> Self {
+        Self { pieces: Vec::with_capacity(2 * count + 1), framing: BytesMut::with_capacity(128 * count) }
+    }
+
+    pub(crate) fn push(&mut self, needle: &NewNeedle, version: Version, append_at_ns: u64) {
+        let size = needle.size(version);
+        self.framing.put_u32(needle.cookie.0);
+        self.framing.put_u64(needle.id.0);
+        self.framing.put_u32(size);
+        if needle.has_meta(version) {
+            self.framing.put_u32(needle.data_len);
+        }
+        if needle.data_len > 0 {
+            self.pieces.push(self.framing.split().freeze());
+            self.pieces.extend_from_slice(&needle.data);
+        }
+        if needle.has_meta(version) {
+            needle.meta.encode(&mut self.framing);
+        }
+        self.framing.put_u32(needle.checksum.0);
+        if version == Version::V3 {
+            self.framing.put_u64(append_at_ns);
+        }
+        self.framing.put_slice(&needle.padding(version)[..version.padding_len(size) as usize]);
+    }
+
+    pub(crate) fn into_pieces(mut self) -> Vec<Bytes> {
+        self.pieces.push(self.framing.freeze());
+        self.pieces
+    }
+}
