@@ -1,4 +1,6 @@
 //! A drop-in replacement for the SeaweedFS volume server.
 
+mod config;
 mod format;
+mod logging;
 mod proto;

@@ -1,0 +1,26 @@
+//! Flags that are accepted and change nothing, so that an operator is told rather than surprised.
+
+use super::sources::Given;
+
+const NOT_BUILT: &str = "this version does not have that feature";
+
+/// Each flag, the values for which we already do what was asked, and why any other has no effect.
+const WITHOUT_EFFECT: &[(&str, &[&str], &str)] = &[
+    ("pulseSeconds", &["5"], "heartbeats are always 5 s apart"),
+    ("readBufferSizeMB", &["4"], "large reads stream in pieces of a fixed size"),
+    ("index", &["", "memory"], "this version keeps every index in memory"),
+    ("index.leveldbTimeout", &["0"], "this version keeps every index in memory"),
+    ("compactionMBps", &["0"], NOT_BUILT),
+    ("maintenanceMBps", &["0"], NOT_BUILT),
+    ("selfHeal", &["false"], NOT_BUILT),
+    ("scrubIntervalHours", &["0"], NOT_BUILT),
+    ("verifyRanges", &["false"], NOT_BUILT),
+    ("volume.allowUntrustedRemoteEndpoints", &["false"], NOT_BUILT),
+];
+
+pub(super) fn without_effect(given: &[Given]) -> impl Iterator<Item = String> {
+    WITHOUT_EFFECT.iter().filter_map(|(flag, honoured, reason)| {
+        let value = &*given.iter().rfind(|given| given.flag == *flag)?.value;
+        (!honoured.contains(&value)).then(|| format!("-{flag}={value} has no effect: {reason}"))
+    })
+}
