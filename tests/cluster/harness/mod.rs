@@ -19,6 +19,7 @@
 
 mod blobs;
 mod cluster;
+mod files;
 mod grpc;
 mod http;
 mod pair;
@@ -30,6 +31,7 @@ mod wait;
 
 pub use blobs::{Blobs, Fid, noise};
 pub use cluster::{Assignment, Cluster, ClusterBuilder, Filer, Master};
+pub use files::{IndexRow, file_len, flip_byte, overwrite, read_json, set_file_len};
 pub use grpc::{Client, Rpc, block_on, master_pb, pb, remote_pb};
 pub use http::{Connection, Endpoint, Part, Request, Response};
 pub use pair::Pair;
