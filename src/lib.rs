@@ -3,4 +3,6 @@
 mod config;
 mod format;
 mod logging;
+mod metrics;
 mod proto;
+mod security;

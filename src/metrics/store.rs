@@ -1,0 +1,161 @@
+//! Volumes and disks, measured at each scrape from a plain description of the store.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use prometheus::IntCounter;
+
+use super::family::{Snapshot, counter, full_name};
+
+pub(crate) static IO_ERRORS: LazyLock<IntCounter> =
+    LazyLock::new(|| counter("storage_io_error_total", "Reads and writes that a disk failed."));
+
+#[derive(Debug, Default)]
+pub(crate) struct StoreState {
+    pub folders: Vec<FolderState>,
+    pub volumes: Vec<VolumeState>,
+    /// Volumes and shards that were taken out of service after repeated I/O errors.
+    pub quarantined_volumes: u64,
+    pub quarantined_shards: u64,
+    /// Whether new volumes get 4-byte offsets.
+    pub four_byte_offsets: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct FolderState {
+    pub name: String,
+    pub max_volumes: u64,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// What `-minFreeSpace` holds back.
+    pub reserved_bytes: u64,
+    pub failed: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct VolumeState {
+    pub collection: String,
+    pub bytes: u64,
+    pub deleted_bytes: u64,
+    pub refuses_changes: bool,
+    pub takes_only_deletes: bool,
+    pub disk_is_low: bool,
+}
+
+impl StoreState {
+    pub(super) fn measure(&self, snapshot: &mut Snapshot) {
+        let mut add = |name, help, labels: &[(&str, &str)], value: u64| {
+            snapshot.add(&full_name(name), help, labels, value as f64)
+        };
+
+        add(
+            "max_volumes",
+            "Most volumes that this server takes.",
+            &[],
+            self.folders.iter().map(|folder| folder.max_volumes).sum(),
+        );
+        for (kind, count) in [("ec_shard", self.quarantined_shards), ("volume", self.quarantined_volumes)] {
+            add(
+                "io_quarantine",
+                "Volumes and shards out of service after I/O errors.",
+                &[("kind", kind)],
+                count,
+            );
+        }
+        for folder in &self.folders {
+            let labels = |kind| [("name", &*folder.name), ("type", kind)];
+            add(
+                "disk_error_status",
+                "1 if the folder cannot be used.",
+                &labels("error"),
+                folder.failed.into(),
+            );
+            for (kind, bytes) in folder.space() {
+                add("resource", "Bytes on the disk of each folder.", &labels(kind), bytes);
+            }
+        }
+
+        let mut collections = BTreeMap::<&str, Vec<&VolumeState>>::new();
+        for volume in &self.volumes {
+            collections.entry(&volume.collection).or_default().push(volume);
+        }
+        for (collection, volumes) in collections {
+            let labels = |kind| [("collection", collection), ("type", kind)];
+            let sum = |of: fn(&VolumeState) -> u64| volumes.iter().map(|volume| of(volume)).sum::<u64>();
+            add("volumes", "Volumes and shards held.", &labels("volume"), volumes.len() as u64);
+            for (kind, bytes) in [
+                ("deleted_bytes", sum(|volume| volume.deleted_bytes)),
+                ("normal", sum(|volume| volume.bytes)),
+            ] {
+                add(
+                    "total_disk_size",
+                    "Bytes in volumes, and how many of them are deleted.",
+                    &labels(kind),
+                    bytes,
+                );
+            }
+            for (kind, count) in [
+                ("IsReadOnly", sum(|volume| volume.is_read_only().into())),
+                ("isDiskSpaceLow", sum(|volume| volume.disk_is_low.into())),
+                ("noWriteCanDelete", sum(|volume| volume.takes_only_deletes.into())),
+                ("noWriteOrDelete", sum(|volume| volume.refuses_changes.into())),
+            ] {
+                add("read_only_volumes", "Read-only volumes, in all and by cause.", &labels(kind), count);
+            }
+        }
+    }
+}
+
+impl FolderState {
+    fn space(&self) -> [(&'static str, u64); 4] {
+        [
+            ("all", self.total_bytes),
+            ("avail", self.free_bytes.saturating_sub(self.reserved_bytes)),
+            ("free", self.free_bytes),
+            ("used", self.total_bytes.saturating_sub(self.free_bytes)),
+        ]
+    }
+}
+
+impl VolumeState {
+    fn is_read_only(&self) -> bool {
+        self.refuses_changes || self.takes_only_deletes || self.disk_is_low
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn volumes_add_up_by_collection_and_names_stay_inside_their_labels() {
+        let volume = |bytes, refuses_changes| VolumeState {
+            collection: "a\"}\n".into(),
+            bytes,
+            refuses_changes,
+            ..Default::default()
+        };
+        let folder = FolderState {
+            name: "/d".into(),
+            total_bytes: 100,
+            free_bytes: 30,
+            reserved_bytes: 40,
+            ..Default::default()
+        };
+        let state = StoreState {
+            folders: vec![folder],
+            volumes: vec![volume(8, true), volume(40, false)],
+            ..Default::default()
+        };
+        let text = crate::metrics::render(&state);
+        for sample in [
+            r#"volumes{collection="a\"}\n",type="volume"} 2"#,
+            r#"total_disk_size{collection="a\"}\n",type="normal"} 48"#,
+            r#"read_only_volumes{collection="a\"}\n",type="IsReadOnly"} 1"#,
+            r#"resource{name="/d",type="avail"} 0"#,
+            r#"resource{name="/d",type="used"} 70"#,
+        ] {
+            assert!(text.lines().any(|line| line == full_name(sample)), "{sample} is not in\n{text}");
+        }
+    }
+}

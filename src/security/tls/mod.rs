@@ -1,0 +1,107 @@
+//! TLS for HTTP and gRPC, in and out. `plan` reads the settings, `build` makes rustls configurations of a plan
+//! and its files, and `live` swaps them when either changes. Open connections keep the one they began with.
+
+mod build;
+mod live;
+mod plan;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod verify;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::SecurityError;
+use live::Live;
+pub(super) use plan::TlsPlan;
+use plan::{ClientPlan, ServerPlan};
+pub(crate) use stream::Stream;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Secures incoming connections, or passes them through if TLS is off. The default is off.
+#[derive(Clone, Default)]
+pub(crate) struct Acceptor(Option<Arc<Live<ServerPlan>>>);
+
+/// Secures outgoing connections, or passes them through if TLS is off. The default is off.
+#[derive(Clone, Default)]
+pub(crate) struct Connector(Option<Arc<Live<ClientPlan>>>);
+
+impl Acceptor {
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Call it on the connection's own task: a handshake takes as long as the client likes, up to a limit.
+    pub(crate) async fn accept(&self, socket: TcpStream) -> io::Result<Stream> {
+        let Some(live) = &self.0 else { return Ok(Stream::Plain(socket)) };
+        let handshake = Box::pin(TlsAcceptor::from(live.current()).accept(socket));
+        Ok(Stream::Tls(Box::new(timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())))
+    }
+}
+
+impl Connector {
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// `host` is the name or address that was dialled, without a port.
+    pub(crate) async fn connect(&self, host: &str, socket: TcpStream) -> io::Result<Stream> {
+        let Some(live) = &self.0 else { return Ok(Stream::Plain(socket)) };
+        let name =
+            ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
+        let handshake = Box::pin(TlsConnector::from(live.current()).connect(name, socket));
+        Ok(Stream::Tls(Box::new(timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())))
+    }
+}
+
+pub(super) struct Endpoints {
+    pub http_acceptor: Acceptor,
+    pub http_connector: Connector,
+    pub grpc_acceptor: Acceptor,
+    pub grpc_connector: Connector,
+}
+
+impl Endpoints {
+    pub(super) fn open(plan: TlsPlan) -> Result<Self, SecurityError> {
+        Ok(Self {
+            http_acceptor: Acceptor(Live::open("HTTPS", plan.http_server)?),
+            http_connector: Connector(Live::open("outgoing HTTPS", plan.http_client)?),
+            grpc_acceptor: Acceptor(Live::open("gRPC", plan.grpc_server)?),
+            grpc_connector: Connector(Live::open("outgoing gRPC", plan.grpc_client)?),
+        })
+    }
+
+    pub(super) fn any_encrypted(&self) -> bool {
+        self.servers().count() + self.clients().count() > 0
+    }
+
+    /// Follows changed settings, as far as a running server can.
+    pub(super) fn replan(&self, plan: TlsPlan) {
+        Live::replan(self.http_acceptor.0.as_deref(), plan.http_server);
+        Live::replan(self.http_connector.0.as_deref(), plan.http_client);
+        Live::replan(self.grpc_acceptor.0.as_deref(), plan.grpc_server);
+        Live::replan(self.grpc_connector.0.as_deref(), plan.grpc_client);
+    }
+
+    /// Follows changed files.
+    pub(super) fn refresh(&self) {
+        self.servers().for_each(|live| live.refresh());
+        self.clients().for_each(|live| live.refresh());
+    }
+
+    fn servers(&self) -> impl Iterator<Item = &Arc<Live<ServerPlan>>> {
+        self.http_acceptor.0.iter().chain(&self.grpc_acceptor.0)
+    }
+
+    fn clients(&self) -> impl Iterator<Item = &Arc<Live<ClientPlan>>> {
+        self.http_connector.0.iter().chain(&self.grpc_connector.0)
+    }
+}
