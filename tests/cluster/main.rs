@@ -4,4 +4,15 @@
 
 mod harness;
 
+mod admin_rpcs;
 mod durability;
+mod expiry;
+mod folders;
+mod go_clients;
+mod heartbeat;
+mod large_needles;
+mod offset_widths;
+mod reflection;
+mod same_files;
+mod signals;
+mod torn_tails;

@@ -2,7 +2,9 @@
 
 use std::fmt::Debug;
 
-use super::{Cluster, Go, Kind, Ours, VolumeServer, VolumeServerBuilder};
+use tonic::{Code, Response, Status};
+
+use super::{Client, Cluster, Go, Kind, Ours, VolumeServer, VolumeServerBuilder};
 
 /// Each has a master of its own, so the two can hold volumes of the same ids.
 pub struct Pair {
@@ -39,5 +41,30 @@ impl Pair {
         let (go, ours) = (ask(&self.go), ask(&self.ours));
         assert!(go == ours, "{what}\n  Go: {go:?}\nours: {ours:?}");
         ours
+    }
+
+    /// Makes one call to both, which must give the same answer or the same code.
+    #[track_caller]
+    pub fn call<Q: Clone + Debug, A: PartialEq + Debug>(
+        &self,
+        method: impl AsyncFnOnce(&mut Client, Q) -> Result<Response<A>, Status> + Copy,
+        request: Q,
+    ) -> Result<A, Code> {
+        let what = format!("{request:?}");
+        self.same(&what, |server| server.rpc().call(method, request.clone()).map_err(|status| status.code()))
+    }
+
+    /// Makes a call that both must refuse with the same code, and with `words` in the message.
+    #[track_caller]
+    pub fn refused<Q: Clone + Debug, A: Debug>(
+        &self,
+        method: impl AsyncFnOnce(&mut Client, Q) -> Result<Response<A>, Status> + Copy,
+        request: Q,
+        words: &str,
+    ) {
+        self.same(&format!("{request:?}"), |server| match server.rpc().call(method, request.clone()) {
+            Err(status) if status.message().contains(words) => status.code(),
+            other => panic!("{:?} should refuse {request:?} with {words:?}, but gave {other:?}", server.kind),
+        });
     }
 }
