@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -21,7 +22,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::SecurityError;
 use live::Live;
 pub(super) use plan::TlsPlan;
-use plan::{ClientPlan, ServerPlan};
+use plan::{Application, ClientPlan, ServerCheck, ServerPlan};
 pub(crate) use stream::Stream;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -42,12 +43,43 @@ impl Acceptor {
     /// Call it on the connection's own task: a handshake takes as long as the client likes, up to a limit.
     pub(crate) async fn accept(&self, socket: TcpStream) -> io::Result<Stream> {
         let Some(live) = &self.0 else { return Ok(Stream::Plain(socket)) };
-        let handshake = Box::pin(TlsAcceptor::from(live.current()).accept(socket));
+        let handshake = Box::pin(async {
+            let socket = turn_away_plain_http(socket).await?;
+            TlsAcceptor::from(live.current()).accept(socket).await
+        });
         Ok(Stream::Tls(Box::new(timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())))
     }
 }
 
+/// Tells someone who typed `http://` what is wrong, where a TLS alert would show as garbage. A method starts
+/// with a capital letter, and no TLS record does.
+async fn turn_away_plain_http(mut socket: TcpStream) -> io::Result<TcpStream> {
+    let mut first = [0];
+    socket.peek(&mut first).await?;
+    if !first[0].is_ascii_uppercase() {
+        return Ok(socket);
+    }
+    socket
+        .write_all(b"HTTP/1.0 400 Bad Request\r\n\r\nClient sent an HTTP request to an HTTPS server.\n")
+        .await?;
+    socket.shutdown().await?;
+    // Closing with the request unread would reset the connection and lose the answer.
+    tokio::io::copy(&mut socket, &mut tokio::io::sink()).await?;
+    Err(io::Error::new(io::ErrorKind::InvalidData, "the client does not use TLS"))
+}
+
 impl Connector {
+    /// For an HTTPS server outside the cluster, which the system's authorities vouch for.
+    pub(crate) fn public() -> Result<Self, SecurityError> {
+        let plan = ClientPlan {
+            identity: None,
+            ca: None,
+            check: ServerCheck::ChainAndHost,
+            application: Application::Http,
+        };
+        Live::open("outside servers", Some(plan)).map(Self)
+    }
+
     pub(crate) fn is_encrypted(&self) -> bool {
         self.0.is_some()
     }
