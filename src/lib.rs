@@ -4,5 +4,6 @@ mod config;
 mod format;
 mod logging;
 mod metrics;
+mod profiling;
 mod proto;
 mod security;

@@ -8,6 +8,7 @@
 
 mod family;
 mod process;
+pub(crate) mod rates;
 pub(crate) mod replication;
 pub(crate) mod requests;
 pub(crate) mod server;
