@@ -18,6 +18,14 @@ impl OffsetWidth {
         Self::ALL.into_iter().find(|&width| width as u32 == bytes)
     }
 
+    /// How the Go build for this width starts its version.
+    pub(crate) fn build_name(self) -> &'static str {
+        match self {
+            Self::Four => "30GB",
+            Self::Five => "8000GB",
+        }
+    }
+
     pub(crate) const fn row_len(self) -> usize {
         12 + self as usize
     }

@@ -3,7 +3,7 @@
 use bytes::{BufMut, Bytes, BytesMut};
 
 use super::{DATA_LENGTH_LEN, Meta, Version};
-use crate::format::{Cookie, Crc, NeedleId};
+use crate::format::{Cookie, Crc, NeedleId, Ttl};
 
 /// The size field is signed, and also covers the metadata.
 const MAX_DATA_LEN: u64 = i32::MAX as u64 - DATA_LENGTH_LEN - Meta::MAX_LEN as u64;
@@ -42,6 +42,11 @@ impl NewNeedle {
     /// file even when the index is lost.
     pub(crate) fn tombstone(id: NeedleId, cookie: Cookie, checksum: Crc) -> Self {
         Self { id, cookie, data: Vec::new(), data_len: 0, meta: Meta::default(), checksum }
+    }
+
+    /// Gives the needle its volume's TTL, unless it has its own.
+    pub(crate) fn inherit_ttl(&mut self, ttl: Ttl) {
+        self.meta.ttl = self.meta.ttl.or(ttl.duration().map(|_| ttl));
     }
 
     pub(crate) fn data(&self) -> &[Bytes] {

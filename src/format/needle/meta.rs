@@ -32,7 +32,7 @@ impl Meta {
     pub(crate) const MAX_NAME_LEN: usize = u8::MAX as usize;
     pub(crate) const MAX_MIME_LEN: usize = u8::MAX as usize;
     pub(crate) const MAX_PAIRS_LEN: usize = u16::MAX as usize;
-    pub(super) const MAX_LEN: usize = 1
+    pub(crate) const MAX_LEN: usize = 1
         + (1 + Self::MAX_NAME_LEN)
         + (1 + Self::MAX_MIME_LEN)
         + LAST_MODIFIED_LEN

@@ -1,0 +1,139 @@
+//! An open file, read and written by offset, so that any number of users can share it.
+
+use std::{
+    io::{self, IoSlice},
+    ops::Range,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+
+use super::{Context, PIECE_LEN, Result, Stat, buffer::Buffer, pool::Pool, system::RawFile};
+
+/// Clones share the descriptor. It stays readable after the file is replaced or removed.
+#[derive(Clone)]
+pub(crate) struct File(Arc<Opened>);
+
+struct Opened {
+    raw: Box<dyn RawFile>,
+    /// The name at the time of opening, for messages.
+    path: PathBuf,
+    pool: Arc<Pool>,
+}
+
+impl File {
+    pub(super) fn new(raw: Box<dyn RawFile>, path: &Path, pool: Arc<Pool>) -> Self {
+        Self(Arc::new(Opened { raw, path: path.to_owned(), pool }))
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    /// Reads exactly `len` bytes. What the page cache holds is read in place, since handing a read to another
+    /// thread costs more than all the rest of a small request.
+    pub(crate) async fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
+        let mut buffer = Buffer::new(len);
+        let cached = self.0.raw.read_cached_at(buffer.as_mut(), offset);
+        if cached == len {
+            return Ok(buffer.freeze());
+        }
+        let file = self.clone();
+        let read_rest = move || {
+            file.read_exact(&mut buffer.as_mut()[cached..], offset + cached as u64)?;
+            Ok(buffer.freeze())
+        };
+        self.0.pool.run(read_rest).await
+    }
+
+    pub(crate) fn read_exact(&self, mut buffer: &mut [u8], mut offset: u64) -> Result<()> {
+        while !buffer.is_empty() {
+            let count = progress(|| self.0.raw.read_at(buffer, offset), io::ErrorKind::UnexpectedEof);
+            let count = count.context("read", self.path())?;
+            buffer = &mut buffer[count..];
+            offset += count as u64;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read_vec(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.read_exact(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    /// Shows `visit` the bytes of `range` in order, a piece at a time.
+    pub(crate) fn for_each_piece(
+        &self,
+        range: Range<u64>,
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let piece_len = |from: u64| range.end.saturating_sub(from).min(PIECE_LEN as u64) as usize;
+        let mut buffer = vec![0; piece_len(range.start)];
+        for offset in range.clone().step_by(PIECE_LEN) {
+            let piece = &mut buffer[..piece_len(offset)];
+            self.read_exact(piece, offset)?;
+            visit(piece)?;
+        }
+        Ok(())
+    }
+
+    /// Copies `range` of this file to the start of `target`.
+    pub(crate) fn copy_to(&self, range: Range<u64>, target: &File) -> Result<()> {
+        let mut copied = 0;
+        self.for_each_piece(range, |piece| {
+            target.write(&[piece], copied)?;
+            copied += piece.len() as u64;
+            Ok(())
+        })
+    }
+
+    /// Writes all `pieces` one after another, in as few calls as the system allows.
+    pub(crate) fn write(&self, pieces: &[impl AsRef<[u8]>], mut offset: u64) -> Result<()> {
+        let pieces = pieces.iter().map(AsRef::as_ref).filter(|piece| !piece.is_empty());
+        let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
+        let mut rest = slices.as_mut_slice();
+        while !rest.is_empty() {
+            let count = progress(|| self.0.raw.write_at(rest, offset), io::ErrorKind::WriteZero);
+            let count = count.context("write", self.path())?;
+            IoSlice::advance_slices(&mut rest, count);
+            offset += count as u64;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.0.raw.sync().context("sync", self.path())
+    }
+
+    pub(crate) fn truncate(&self, len: u64) -> Result<()> {
+        self.0.raw.truncate(len).context("truncate", self.path())
+    }
+
+    /// Reserves room for the file to grow to `len`. That only speeds up later writes, so failing is no error.
+    pub(crate) fn preallocate(&self, len: u64) {
+        if len > 0
+            && let Err(error) = self.0.raw.preallocate(len).context("preallocate", self.path())
+        {
+            tracing::warn!("{error}");
+            // A reservation that fails half-way keeps what it got, which may be all that the disk had left.
+            let _ = self.stat().and_then(|stat| self.truncate(stat.len));
+        }
+    }
+
+    pub(crate) fn stat(&self) -> Result<Stat> {
+        self.0.raw.stat().context("examine", self.path())
+    }
+}
+
+/// Makes a read or write until no signal interrupts it. Moving no bytes is the error `stuck`.
+fn progress(mut call: impl FnMut() -> io::Result<usize>, stuck: io::ErrorKind) -> io::Result<usize> {
+    loop {
+        match call() {
+            Ok(0) => return Err(stuck.into()),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}

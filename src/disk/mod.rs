@@ -1,0 +1,158 @@
+//! The only door to the data folders' file systems, so that tests can put a faulty disk beneath everything.
+//!
+//! Calls block unless they are `async`. From a task, make them inside [`Disk::run`] or [`background`].
+
+mod buffer;
+mod durable;
+#[cfg(test)]
+pub(crate) mod faulty;
+mod file;
+mod folder;
+mod os;
+mod pool;
+mod system;
+
+use std::{
+    any::Any,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub(crate) use file::File;
+pub(crate) use folder::Folder;
+pub(crate) use pool::background;
+pub(crate) use system::{Open, Space, Stat};
+
+use self::{pool::Pool, system::FileSystem};
+
+/// How much to read or write at once when streaming: small enough to stay in the processor's cache between
+/// the read, the checksum and the write.
+pub(crate) const PIECE_LEN: usize = 256 << 10;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// A failed call, with the file that it was made on. It is cheap to clone, since one write can fail many requests.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("cannot {action} {path:?}: {cause}")]
+pub(crate) struct Error {
+    action: &'static str,
+    path: PathBuf,
+    cause: Arc<io::Error>,
+}
+
+impl Error {
+    pub(crate) fn kind(&self) -> io::ErrorKind {
+        self.cause.kind()
+    }
+}
+
+trait Context<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> Context<T> for io::Result<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|cause| Error { action, path: path.to_owned(), cause: Arc::new(cause) })
+    }
+}
+
+/// Turns "no such file" into `None`.
+fn found<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Keeps other servers out of a folder until it is dropped.
+pub(crate) struct FolderLock {
+    _held: Box<dyn Any + Send + Sync>,
+}
+
+/// One disk: a file system, and the threads that may wait for it. Disks share no threads, so a hung one
+/// holds up only its own volumes.
+#[derive(Clone)]
+pub(crate) struct Disk {
+    system: Arc<dyn FileSystem>,
+    pool: Arc<Pool>,
+}
+
+impl Disk {
+    pub(crate) fn real() -> Self {
+        Self { system: Arc::new(os::Os), pool: Arc::default() }
+    }
+
+    /// Runs a short blocking job on one of this disk's threads. It runs to its end even if the future is dropped.
+    pub(crate) fn run<T, F>(&self, job: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        self.pool.run(job)
+    }
+
+    pub(crate) fn open(&self, path: &Path, how: Open) -> Result<File> {
+        let raw = self.system.open(path, how).context("open", path)?;
+        Ok(File::new(raw, path, self.pool.clone()))
+    }
+
+    pub(crate) fn open_if_present(&self, path: &Path, how: Open) -> Result<Option<File>> {
+        found(self.open(path, how))
+    }
+
+    /// The content of a small file such as a `.vif`, or `None` if there is no such file.
+    pub(crate) fn read_small(&self, path: &Path) -> Result<Option<Vec<u8>>> {
+        const MAX_LEN: u64 = 4 << 20;
+        let Some(file) = self.open_if_present(path, Open::Read)? else { return Ok(None) };
+        match file.stat()?.len {
+            len @ ..=MAX_LEN => file.read_vec(0, len as usize).map(Some),
+            _ => Err(io::ErrorKind::FileTooLarge.into()).context("read", path),
+        }
+    }
+
+    pub(crate) fn stat(&self, path: &Path) -> Result<Option<Stat>> {
+        found(self.system.stat(path).context("examine", path))
+    }
+
+    pub(crate) fn exists(&self, path: &Path) -> Result<bool> {
+        Ok(self.stat(path)?.is_some())
+    }
+
+    /// The names in a folder, leaving out those that are not UTF-8, which no volume has.
+    pub(crate) fn list(&self, dir: &Path) -> Result<Vec<String>> {
+        self.system.list(dir).context("list", dir)
+    }
+
+    /// Durable only after [`Disk::sync_dir`].
+    pub(crate) fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        self.system.rename(from, to).context("rename", from)
+    }
+
+    /// Removes a file, or a folder with its content, if it is there. For stored data, use [`Disk::delete`].
+    pub(crate) fn remove(&self, path: &Path) -> Result<()> {
+        found(self.system.remove(path).context("remove", path)).map(drop)
+    }
+
+    /// Removes stored data, and logs its size and the `reason`, so that an operator can account for every file.
+    pub(crate) fn delete(&self, path: &Path, reason: &str) -> Result<()> {
+        if let Some(Stat { len, .. }) = self.stat(path)? {
+            self.remove(path)?;
+            tracing::info!("deleted {path:?} ({len} bytes): {reason}");
+        }
+        Ok(())
+    }
+
+    pub(crate) fn sync_dir(&self, dir: &Path) -> Result<()> {
+        self.system.sync_dir(dir).context("sync", dir)
+    }
+
+    pub(crate) fn space(&self, dir: &Path) -> Result<Space> {
+        self.system.space(dir).context("measure", dir)
+    }
+
+    /// Fails with [`io::ErrorKind::WouldBlock`] if the folder is locked already.
+    pub(crate) fn lock(&self, dir: &Path) -> Result<FolderLock> {
+        Ok(FolderLock { _held: self.system.lock(dir).context("lock", dir)? })
+    }
+}

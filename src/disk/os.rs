@@ -1,0 +1,119 @@
+//! The operating system's file system.
+
+use std::{
+    any::Any,
+    fs,
+    io::{self, IoSlice},
+    os::unix::fs::{FileExt, OpenOptionsExt},
+    path::Path,
+};
+
+use super::system::{FileSystem, Open, RawFile, Space, Stat};
+
+pub(super) struct Os;
+
+fn stat_of(metadata: &fs::Metadata) -> io::Result<Stat> {
+    Ok(Stat { len: metadata.len(), modified: metadata.modified()? })
+}
+
+impl FileSystem for Os {
+    fn open(&self, path: &Path, how: Open) -> io::Result<Box<dyn RawFile>> {
+        let create = how == Open::Create;
+        let mut options = fs::File::options();
+        options.read(true).write(how != Open::Read).create(create).truncate(create).mode(0o644);
+        Ok(Box::new(options.open(path)?))
+    }
+
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        stat_of(&fs::metadata(path)?)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        let names = fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().into_string().ok()));
+        names.filter_map(Result::transpose).collect()
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        if fs::symlink_metadata(path)?.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
+    }
+
+    fn create_dir(&self, dir: &Path) -> io::Result<()> {
+        match fs::create_dir(dir) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            other => other,
+        }
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        match fs::File::open(dir)?.sync_all() {
+            // Some network and FUSE file systems cannot sync a folder; there is nothing more to ask of them.
+            Err(error)
+                if matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) =>
+            {
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    fn space(&self, dir: &Path) -> io::Result<Space> {
+        let stats = rustix::fs::statvfs(dir)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
+        Ok(Space { total: bytes(stats.f_blocks), free: bytes(stats.f_bavail) })
+    }
+
+    /// Locks the folder itself, which needs no file of ours in it and ends with the process.
+    fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let folder = fs::File::open(dir)?;
+        folder.try_lock()?;
+        Ok(Box::new(folder))
+    }
+}
+
+impl RawFile for fs::File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        FileExt::read_at(self, buffer, offset)
+    }
+
+    /// Every failure counts as a miss: the ordinary read that follows reports the real ones.
+    #[cfg(target_os = "linux")]
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> usize {
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        rustix::io::preadv2(self, &mut [io::IoSliceMut::new(buffer)], offset, flags).unwrap_or(0)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn read_cached_at(&self, _: &mut [u8], _: u64) -> usize {
+        0
+    }
+
+    fn write_at(&self, pieces: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        Ok(rustix::io::pwritev(self, pieces, offset)?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn preallocate(&self, len: u64) -> io::Result<()> {
+        Ok(rustix::fs::fallocate(self, rustix::fs::FallocateFlags::KEEP_SIZE, 0, len)?)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn preallocate(&self, _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn stat(&self) -> io::Result<Stat> {
+        stat_of(&self.metadata()?)
+    }
+}

@@ -1,0 +1,149 @@
+//! The in-memory index: packed blocks, and an unpacked run of the highest ids.
+//!
+//! The master deals ids nearly in order, so almost every row lands near the end of that run, which is packed
+//! a block at a time as it grows. A row for an older id repacks one block. No change costs more than that, so
+//! readers never wait long.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Entry, Totals,
+    block::{Block, Slot},
+};
+use crate::format::{NeedleId, Row};
+
+/// How many of the highest ids stay unpacked, so that uploads which overtake each other repack nothing.
+const KEPT_UNPACKED: usize = Block::MAX_LEN / 2;
+
+#[derive(Default)]
+pub(crate) struct Index {
+    /// Keyed by each block's highest id.
+    blocks: BTreeMap<NeedleId, Block>,
+    /// The highest id in any block.
+    packed_up_to: Option<NeedleId>,
+    /// Sorted, and all above `packed_up_to`.
+    newest: Vec<Slot>,
+    totals: Totals,
+}
+
+impl Index {
+    pub(crate) fn get(&self, id: NeedleId) -> Option<Entry> {
+        if self.is_packed(id) {
+            return self.blocks.range(id..).next()?.1.get(id);
+        }
+        search(&self.newest, id).ok().map(|at| self.newest[at].entry())
+    }
+
+    pub(crate) fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    #[inline]
+    pub(crate) fn apply(&mut self, row: Row) {
+        if self.is_packed(row.id) {
+            return self.apply_to_blocks(&[row]);
+        }
+        apply_to_slots(&mut self.newest, row, &mut self.totals);
+        if self.newest.len() >= Block::MAX_LEN + KEPT_UNPACKED {
+            self.pack_newest(Block::MAX_LEN);
+        }
+    }
+
+    #[inline]
+    fn is_packed(&self, id: NeedleId) -> bool {
+        Some(id) <= self.packed_up_to
+    }
+
+    fn pack_newest(&mut self, count: usize) {
+        let slots = &self.newest[..count];
+        self.packed_up_to = self.packed_up_to.max(slots.last().map(Slot::id));
+        insert_blocks(&mut self.blocks, slots);
+        self.newest.drain(..count);
+    }
+
+    /// Applies rows that are sorted by id and all within the packed range, repacking each block once.
+    fn apply_to_blocks(&mut self, mut rows: &[Row]) {
+        let mut slots = Vec::with_capacity(Block::MAX_LEN + 1);
+        while let Some((&highest, block)) = rows.first().and_then(|row| self.blocks.range(row.id..).next()) {
+            let (within, later) = rows.split_at(rows.partition_point(|row| row.id <= highest));
+            slots.clear();
+            slots.extend(block.slots());
+            within.iter().for_each(|&row| apply_to_slots(&mut slots, row, &mut self.totals));
+            // Entries are never removed, so the last of the new blocks has the old one's key and replaces it.
+            insert_blocks(&mut self.blocks, &slots);
+            rows = later;
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn heap_len(&self) -> usize {
+        // The tree's nodes are about half full.
+        let per_block = 2 * size_of::<(NeedleId, Block)>();
+        let blocks: usize = self.blocks.values().map(|block| per_block + block.heap_len()).sum();
+        blocks + self.newest.capacity() * size_of::<Slot>()
+    }
+}
+
+/// Builds an index from a whole `.idx`. Rows for older ids are gathered and sorted first, so that random ids
+/// and heavy overwrites do not repack a block for every row.
+#[derive(Default)]
+pub(crate) struct Loader {
+    index: Index,
+    gathered: Vec<Row>,
+}
+
+impl Loader {
+    #[inline]
+    pub(crate) fn push(&mut self, row: Row) {
+        if !self.index.is_packed(row.id) {
+            return self.index.apply(row);
+        }
+        self.gathered.push(row);
+        // Growing with the index keeps the repacking linear in the number of rows.
+        if self.gathered.len() >= (self.index.blocks.len() * Block::MAX_LEN / 4).max(1 << 16) {
+            self.apply_gathered();
+        }
+    }
+
+    pub(crate) fn finish(mut self) -> Index {
+        self.apply_gathered();
+        // Most volumes are never written again.
+        self.index.pack_newest(self.index.newest.len());
+        self.index.newest.shrink_to_fit();
+        self.index
+    }
+
+    fn apply_gathered(&mut self) {
+        // The sort is stable, so the last row for an id still wins.
+        self.gathered.sort_by_key(|row| row.id);
+        self.index.apply_to_blocks(&self.gathered);
+        self.gathered.clear();
+    }
+}
+
+#[inline]
+fn search(slots: &[Slot], id: NeedleId) -> Result<usize, usize> {
+    match slots.last() {
+        Some(last) if id <= last.id() => slots.binary_search_by_key(&id, Slot::id),
+        _ => Err(slots.len()),
+    }
+}
+
+#[inline]
+fn apply_to_slots(slots: &mut Vec<Slot>, row: Row, totals: &mut Totals) {
+    let place = search(slots, row.id);
+    let Some(entry) = totals.apply(row, place.ok().map(|at| slots[at].entry())) else { return };
+    match place {
+        Ok(at) => slots[at] = Slot::new(row.id, entry),
+        Err(at) => slots.insert(at, Slot::new(row.id, entry)),
+    }
+}
+
+/// Packs `slots` into as few blocks as hold them, of equal length so that each has room to grow.
+fn insert_blocks(blocks: &mut BTreeMap<NeedleId, Block>, slots: &[Slot]) {
+    let count = slots.len().div_ceil(Block::MAX_LEN);
+    for at in 0..count {
+        let run = &slots[at * slots.len() / count..(at + 1) * slots.len() / count];
+        blocks.insert(run[run.len() - 1].id(), Block::pack(run));
+    }
+}

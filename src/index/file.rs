@@ -1,0 +1,49 @@
+//! Reading a file of index rows.
+
+use std::ops::Range;
+
+use crate::{
+    disk::{self, File, PIECE_LEN},
+    format::{OffsetWidth, Row},
+};
+
+/// The whole rows that a file had when this was made. Rows are numbered from 0.
+pub(crate) struct IndexFile {
+    file: File,
+    width: OffsetWidth,
+    rows: u64,
+}
+
+impl IndexFile {
+    pub(crate) fn new(file: &File, width: OffsetWidth) -> disk::Result<Self> {
+        Ok(Self { file: file.clone(), width, rows: file.stat()?.len / width.row_len() as u64 })
+    }
+
+    pub(crate) fn row_count(&self) -> u64 {
+        self.rows
+    }
+
+    /// Where in the file row `number` starts.
+    pub(crate) fn position(&self, number: u64) -> u64 {
+        number * self.width.row_len() as u64
+    }
+
+    pub(crate) fn read(&self, numbers: Range<u64>) -> disk::Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        self.for_each(numbers, |row| rows.push(row))?;
+        Ok(rows)
+    }
+
+    /// Visits those of the rows `numbers` that exist, in order and in bounded memory.
+    pub(crate) fn for_each(&self, numbers: Range<u64>, mut visit: impl FnMut(Row)) -> disk::Result<()> {
+        let rows_per_piece = PIECE_LEN / self.width.row_len();
+        let end = numbers.end.min(self.rows);
+        let mut piece = Vec::new();
+        for first in (numbers.start..end).step_by(rows_per_piece) {
+            piece.resize(self.position((end - first).min(rows_per_piece as u64)) as usize, 0);
+            self.file.read_exact(&mut piece, self.position(first))?;
+            self.width.rows(&piece).for_each(&mut visit);
+        }
+        Ok(())
+    }
+}

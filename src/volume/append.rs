@@ -1,0 +1,258 @@
+//! Appending a batch of writes and deletes: the `.dat`, then the `.idx`, then the sync, and only then the index
+//! that readers see.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use super::{Access, Snapshot, Volume, WriteError};
+use crate::{
+    disk::{self, File},
+    format::{
+        Extent, Meta, NewNeedle, Row, Version,
+        needle::{Head, Records, Tail},
+    },
+    index::Entry,
+};
+
+/// Keeps the search for a repeated id short, and a batch within one vectored write.
+const MAX_BATCH_ROWS: usize = 256;
+
+/// What a change must survive once it is acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// A kill: the change is with the operating system.
+    Written,
+    /// A power cut too.
+    Synced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Written {
+    Stored,
+    /// The same needle was there already.
+    Unchanged,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Write,
+    Delete,
+}
+
+pub(super) struct Change {
+    pub(super) kind: Kind,
+    pub(super) needle: NewNeedle,
+    pub(super) durability: Durability,
+}
+
+/// The size in the index of the needle that was written or deleted, or `None` if there was nothing to do.
+pub(super) type Outcome = Result<Option<u32>, WriteError>;
+
+pub(super) struct Appender {
+    pub(super) snapshot: Arc<Snapshot>,
+    /// `None` while the volume is halted.
+    pub(super) idx: Option<File>,
+    /// Append times rise strictly even if the clock does not, since peers resume copying from one.
+    pub(super) last_append_ns: u64,
+}
+
+pub(super) fn time_of(append_at_ns: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_nanos(append_at_ns)
+}
+
+impl Volume {
+    /// Carries out `changes` in order, and returns an outcome for each.
+    pub(super) fn apply(&self, changes: &mut [Change]) -> Vec<Outcome> {
+        let Some(appender) = &mut *self.appender.lock() else {
+            return vec![Err(WriteError::Closed(self.id())); changes.len()];
+        };
+        let mut outcomes = Vec::with_capacity(changes.len());
+        while outcomes.len() < changes.len() {
+            let first = outcomes.len();
+            let access = self.marks.lock().access();
+            let mut batch = Batch::new(appender, changes.len() - first);
+            for change in &mut changes[first..] {
+                if !batch.has_room_for(change) {
+                    break;
+                }
+                outcomes.push(self.admit(change.kind, access).and_then(|()| batch.add(change)));
+            }
+            if let Err(error) = batch.commit() {
+                let failed = outcomes[first..].iter_mut().filter(|outcome| outcome.is_ok());
+                failed.for_each(|outcome| *outcome = Err(error.clone().into()));
+                self.undo(appender, &error);
+            }
+        }
+        outcomes
+    }
+
+    /// Deletes are what frees space, so a full disk still takes them.
+    fn admit(&self, kind: Kind, access: Access) -> Result<(), WriteError> {
+        match (kind, access) {
+            (Kind::Write, Access::Writable) if !self.files.folder.is_low_on_space() => Ok(()),
+            (Kind::Delete, Access::Writable | Access::DeleteOnly) => Ok(()),
+            _ => Err(WriteError::ReadOnly(self.id())),
+        }
+    }
+
+    /// Cuts off a failed batch. If whole records of it stayed behind a later, shorter one, the next start
+    /// would take them for the newest changes; so if they cannot be cut off, nothing more is appended.
+    fn undo(&self, appender: &mut Appender, cause: &disk::Error) {
+        tracing::error!("volume {} could not append: {cause}", self.id());
+        if let Err(error) = appender.cut_to_acknowledged() {
+            tracing::error!(
+                "volume {} takes no more writes, because an append cannot be undone: {error}",
+                self.id()
+            );
+            appender.idx = None;
+            self.marks.lock().halted = true;
+        }
+    }
+}
+
+impl Appender {
+    pub(super) fn sync(&self) -> disk::Result<()> {
+        let Some(idx) = &self.idx else { return Ok(()) };
+        self.snapshot.dat.sync()?;
+        idx.sync()
+    }
+
+    fn lengths(&self) -> (u64, u64) {
+        let contents = self.snapshot.contents.read();
+        (contents.dat_len, contents.idx_len)
+    }
+
+    fn cut_to_acknowledged(&self) -> disk::Result<()> {
+        let Some(idx) = &self.idx else { return Ok(()) };
+        let (dat_len, idx_len) = self.lengths();
+        idx.truncate(idx_len)?;
+        self.snapshot.dat.truncate(dat_len)?;
+        self.sync()
+    }
+}
+
+/// Changes to different needles that are written together, and fail together.
+struct Batch<'a> {
+    appender: &'a mut Appender,
+    now: SystemTime,
+    records: Records,
+    rows: Vec<Row>,
+    /// Where the next record goes.
+    end: u64,
+    sync: bool,
+}
+
+impl<'a> Batch<'a> {
+    fn new(appender: &'a mut Appender, expected: usize) -> Self {
+        let expected = expected.min(MAX_BATCH_ROWS);
+        let (records, rows) = (Records::with_capacity(expected), Vec::with_capacity(expected));
+        Self { end: appender.lengths().0, appender, now: SystemTime::now(), records, rows, sync: false }
+    }
+
+    /// A second change to a needle waits for the next batch, where it finds the first in the index.
+    fn has_room_for(&self, change: &Change) -> bool {
+        self.rows.len() < MAX_BATCH_ROWS && self.rows.iter().all(|row| row.id != change.needle.id)
+    }
+
+    fn add(&mut self, Change { kind, needle, durability }: &mut Change) -> Outcome {
+        let snapshot = &self.appender.snapshot;
+        let existing = snapshot.contents.read().index.get(needle.id);
+        // Also when there is nothing to do: the change that made it so may not have been synced.
+        self.sync |= *durability == Durability::Synced;
+        match kind {
+            Kind::Write => {
+                needle.inherit_ttl(snapshot.superblock.ttl);
+                if existing.map(|entry| snapshot.has_already(needle, entry)).transpose()? == Some(true) {
+                    return Ok(None);
+                }
+                let extent = self.push(needle)?;
+                self.rows.push(Row::put(needle.id, extent));
+                Ok(Some(extent.size))
+            }
+            Kind::Delete => {
+                let Some(deleted) = existing.and_then(Entry::live) else { return Ok(None) };
+                let tombstone = self.push(needle)?;
+                self.rows.push(Row::delete(needle.id, tombstone.offset));
+                Ok(Some(deleted.size))
+            }
+        }
+    }
+
+    fn push(&mut self, needle: &NewNeedle) -> Result<Extent, WriteError> {
+        let Appender { snapshot, last_append_ns, .. } = self.appender;
+        let version = snapshot.superblock.version;
+        let extent = Extent { offset: self.end, size: needle.size(version) };
+        if extent.end(version) > snapshot.width.max_volume_len() {
+            return Err(WriteError::Full(snapshot.width));
+        }
+        let now_ns = self.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        *last_append_ns = now_ns.max(last_append_ns.saturating_add(1));
+        self.records.push(needle, version, *last_append_ns);
+        self.end = extent.end(version);
+        Ok(extent)
+    }
+
+    fn commit(self) -> disk::Result<()> {
+        let Appender { snapshot, idx: Some(idx), .. } = &*self.appender else { return Ok(()) };
+        let (dat_len, idx_len) = self.appender.lengths();
+        let mut row_bytes = Vec::with_capacity(self.rows.len() * snapshot.width.row_len());
+        self.rows.iter().for_each(|row| row.encode(snapshot.width, &mut row_bytes));
+        snapshot.dat.write(&self.records.into_pieces(), dat_len)?;
+        idx.write(&[&row_bytes], idx_len)?;
+
+        if self.sync {
+            snapshot.dat.sync()?;
+            // Recovery gets every row back from the `.dat`, except that it takes an empty file written over
+            // a live needle for a delete.
+            if self.rows.iter().any(|row| row.size == 0) {
+                idx.sync()?;
+            }
+        }
+        if !self.rows.is_empty() {
+            let mut contents = snapshot.contents.write();
+            self.rows.iter().for_each(|&row| contents.index.apply(row));
+            (contents.dat_len, contents.idx_len) = (self.end, idx_len + row_bytes.len() as u64);
+            contents.modified_at = self.now;
+            if self.rows.iter().any(|row| row.live().is_some()) {
+                contents.written_at = self.now;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Snapshot {
+    /// Whether writing `new` over `existing` would change nothing but the time. An id keeps its cookie even
+    /// after a delete, so that knowing the id alone is never enough to write to it.
+    fn has_already(&self, new: &NewNeedle, existing: Entry) -> Result<bool, WriteError> {
+        let (version, Extent { offset, size }) = (self.superblock.version, existing.extent);
+        let head = Head::parse_expected(&self.dat.read_vec(offset, Head::LEN)?, version, new.id, size);
+        let head = head.map_err(WriteError::Existing)?;
+        if head.cookie != new.cookie {
+            return Err(WriteError::WrongCookie(new.cookie));
+        }
+        // Writing a needle with a TTL again renews it.
+        if existing.deleted || size == 0 || size != new.size(version) || new.meta().ttl.is_some() {
+            return Ok(false);
+        }
+
+        let tail = head.tail_range();
+        let tail = self.dat.read_vec(offset + tail.start, (tail.end - tail.start) as usize)?;
+        let Ok(tail) = Tail::parse(&head, tail.into()) else { return Ok(false) };
+        let same_meta = Meta { last_modified: new.meta().last_modified, ..tail.meta } == *new.meta();
+        if !(same_meta || version == Version::V1) || !new.checksum().matches(tail.checksum) {
+            return Ok(false);
+        }
+        // Checksums can collide, and the stored data may have rotted.
+        let mut at = offset + head.data_range().start;
+        for piece in new.data().iter().flat_map(|piece| piece.chunks(disk::PIECE_LEN)) {
+            if self.dat.read_vec(at, piece.len())? != piece {
+                return Ok(false);
+            }
+            at += piece.len() as u64;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,54 @@
+//! What can go wrong with a volume. Go's filer, shell and workers search errors for phrases such as
+//! "not found", "already deleted" and "is read only", so those stay in the messages.
+
+use crate::{
+    disk,
+    format::{Cookie, OffsetWidth, SuperblockError, VolumeId, needle::Damage},
+};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum ReadError {
+    /// The needle was never written here, or its TTL has run out.
+    #[error("not found")]
+    NotFound,
+    #[error("already deleted")]
+    Deleted,
+    #[error("the cookie does not match")]
+    WrongCookie,
+    #[error("damaged needle at offset {offset}: {damage}")]
+    Damaged { offset: u64, damage: Damage },
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum WriteError {
+    #[error("volume {0} is read only")]
+    ReadOnly(VolumeId),
+    #[error("volume {0} is closed")]
+    Closed(VolumeId),
+    #[error("mismatching cookie {:x}", .0.0)]
+    WrongCookie(Cookie),
+    #[error("volume size limit {} exceeded: {} offsets address no more", .0.max_volume_len(), .0)]
+    Full(OffsetWidth),
+    #[error("reading existing needle: {0}")]
+    Existing(Damage),
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OpenError {
+    #[error("it has no .dat file")]
+    NoData,
+    #[error("its .dat is in a remote tier, which this release cannot read")]
+    Tiered,
+    #[error(transparent)]
+    Superblock(#[from] SuperblockError),
+    #[error(
+        "cannot tell whether its .idx has 4-byte or 5-byte offsets: no row matches the .dat, and no .vif says"
+    )]
+    UnknownWidth,
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+}

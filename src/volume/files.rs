@@ -1,0 +1,111 @@
+//! Where a volume's files are, and what is done to them by name.
+
+use std::{path::PathBuf, sync::Arc, time::SystemTime};
+
+use crate::{
+    disk::{self, Disk, Folder, Open},
+    format::{Ttl, VolumeInfo, VolumeName},
+};
+
+/// Indexes that Go derives from the `.idx`. It trusts them by their age and catches up from a row number, so
+/// they must go whenever the `.idx` is rewritten.
+const INDEX_CACHES: [&str; 3] = ["sdx", "ldb", "rdb"];
+/// What a vacuum or a copy keeps beside the volume while it runs.
+const WORK_FILES: [&str; 4] = ["cpd", "cpx", "cpc", "note"];
+
+#[derive(Clone)]
+pub(crate) struct VolumeFiles {
+    pub(crate) folder: Arc<Folder>,
+    pub(crate) name: VolumeName,
+}
+
+impl VolumeFiles {
+    pub(crate) fn disk(&self) -> &Disk {
+        &self.folder.disk
+    }
+
+    pub(crate) fn in_data_dir(&self, extension: &str) -> PathBuf {
+        self.folder.data_dir.join(self.name.file(extension))
+    }
+
+    pub(crate) fn in_index_dir(&self, extension: &str) -> PathBuf {
+        self.folder.index_dir.join(self.name.file(extension))
+    }
+
+    fn in_both_dirs(&self, extension: &str) -> [PathBuf; 2] {
+        [self.in_data_dir(extension), self.in_index_dir(extension)]
+    }
+
+    /// An `.idx` beside its `.dat` wins: the volume is older than the `-dir.idx` flag.
+    pub(crate) fn idx_path(&self) -> disk::Result<PathBuf> {
+        let [beside_data, apart] = self.in_both_dirs("idx");
+        Ok(if self.disk().exists(&beside_data)? { beside_data } else { apart })
+    }
+
+    /// Whether there is a volume of this name, local or tiered, mounted or not.
+    pub(crate) fn exist(&self) -> disk::Result<bool> {
+        Ok(self.disk().exists(&self.in_data_dir("dat"))?
+            || self.read_info()?.is_some_and(|i| !i.files.is_empty()))
+    }
+
+    /// The `.vif`, or `None` if it is missing, empty or garbled.
+    pub(crate) fn read_info(&self) -> disk::Result<Option<VolumeInfo>> {
+        let path = self.in_data_dir("vif");
+        let Some(bytes) = self.disk().read_small(&path)? else { return Ok(None) };
+        Ok(VolumeInfo::parse(&bytes).unwrap_or_else(|error| {
+            tracing::warn!("ignoring {path:?}, which does not parse: {error}");
+            None
+        }))
+    }
+
+    /// Changes the `.vif` of a volume with this `ttl`, or writes a new one.
+    pub(crate) fn update_info(&self, ttl: Ttl, change: impl FnOnce(&mut VolumeInfo)) -> disk::Result<()> {
+        let path = self.in_data_dir("vif");
+        let stored = self.read_info()?;
+        if stored.is_none()
+            && let Some(garbled) = self.disk().open_if_present(&path, Open::Read)?
+        {
+            self.disk().set_aside(&garbled, 0..garbled.stat()?.len)?;
+        }
+        let mut info = stored.unwrap_or_default();
+        // Shards made from this volume expire at this time.
+        if let Some(lifetime) = ttl.duration() {
+            info.expire_at_sec = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + lifetime).as_secs();
+        }
+        change(&mut info);
+        self.disk().replace(&path, &info.to_bytes())
+    }
+
+    pub(super) fn remove_index_caches(&self) -> disk::Result<()> {
+        INDEX_CACHES
+            .iter()
+            .flat_map(|cache| self.in_both_dirs(cache))
+            .try_for_each(|path| self.disk().remove(&path))
+    }
+
+    /// Deletes a volume that is not mounted.
+    pub(crate) fn delete(&self, reason: &str) -> disk::Result<()> {
+        self.delete_data(reason)?;
+        self.delete_rest(reason)
+    }
+
+    /// The `.dat` goes first. Were it left without its `.idx`, the next start would bring the volume back.
+    pub(super) fn delete_data(&self, reason: &str) -> disk::Result<()> {
+        self.disk().delete(&self.in_data_dir("dat"), reason)
+    }
+
+    pub(super) fn delete_rest(&self, reason: &str) -> disk::Result<()> {
+        let disk = self.disk();
+        disk.sync_dir(&self.folder.data_dir)?;
+        self.remove_index_caches()?;
+        for path in WORK_FILES.iter().chain(&["idx"]).flat_map(|extension| self.in_both_dirs(extension)) {
+            disk.delete(&path, reason)?;
+        }
+        // Shards encoded from this volume share its `.vif`.
+        let [beside_data, apart] = self.in_both_dirs("ecx");
+        if !disk.exists(&beside_data)? && !disk.exists(&apart)? {
+            disk.remove(&self.in_data_dir("vif"))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+//! What an operator has said about a volume: whether it may change, and how it is replicated.
+
+use super::{Volume, WriteError};
+use crate::format::{ReplicaPlacement, Superblock, VolumeInfo};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    Writable,
+    DeleteOnly,
+    ReadOnly,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Marks {
+    marked: Access,
+    /// The files could not be opened for writing, or are not as the appender left them. Nothing is appended
+    /// until they have been loaded again.
+    pub(super) halted: bool,
+    pub(super) placement: ReplicaPlacement,
+}
+
+impl Marks {
+    pub(super) fn stored(info: &VolumeInfo, superblock: Superblock, halted: bool) -> Self {
+        let marked = match (info.read_only, info.read_only_can_delete) {
+            (false, _) => Access::Writable,
+            (true, true) => Access::DeleteOnly,
+            (true, false) => Access::ReadOnly,
+        };
+        let configured = info.replication.parse().ok().filter(|_| !info.replication.is_empty());
+        Self { marked, halted, placement: configured.unwrap_or(superblock.placement) }
+    }
+
+    pub(super) fn access(self) -> Access {
+        if self.halted { Access::ReadOnly } else { self.marked }
+    }
+}
+
+impl Volume {
+    /// Once this returns, no change that the mark forbids is under way. With `persist`, it outlasts a restart.
+    pub(crate) fn mark(&self, access: Access, persist: bool) -> Result<(), WriteError> {
+        let mut appender = self.appender.lock();
+        let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
+        if access != Access::ReadOnly && self.marks.lock().halted {
+            self.reload(appender)?;
+        }
+        if persist {
+            self.update_info(|info| {
+                info.read_only = access != Access::Writable;
+                info.read_only_can_delete = access == Access::DeleteOnly;
+            })?;
+        }
+        self.marks.lock().marked = access;
+        Ok(())
+    }
+
+    pub(crate) fn set_placement(&self, placement: ReplicaPlacement) -> Result<(), WriteError> {
+        let appender = self.appender.lock();
+        appender.as_ref().ok_or(WriteError::Closed(self.id()))?;
+        self.update_info(|info| info.replication = placement.to_string())?;
+        self.marks.lock().placement = placement;
+        Ok(())
+    }
+
+    /// The caller holds the appender's lock, which keeps two updates apart.
+    fn update_info(&self, change: impl FnOnce(&mut VolumeInfo)) -> Result<(), WriteError> {
+        let snapshot = self.snapshot();
+        Ok(self.files.update_info(snapshot.superblock.ttl, |info| {
+            snapshot.describe(info);
+            change(info);
+        })?)
+    }
+}

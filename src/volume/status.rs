@@ -1,0 +1,93 @@
+//! A volume's figures at one moment, and what follows from them.
+
+use std::time::{Duration, SystemTime};
+
+use super::{Access, Volume};
+use crate::{
+    format::{OffsetWidth, ReplicaPlacement, Superblock},
+    index::Totals,
+};
+
+const MINUTE: Duration = Duration::from_secs(60);
+const MAX_REMOVAL_DELAY: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Status {
+    /// With the replica placement in force, which the `.vif` may have overridden.
+    pub(crate) superblock: Superblock,
+    pub(crate) width: OffsetWidth,
+    pub(crate) dat_len: u64,
+    pub(crate) idx_len: u64,
+    pub(crate) totals: Totals,
+    pub(crate) modified_at: SystemTime,
+    pub(crate) written_at: SystemTime,
+    pub(crate) access: Access,
+    pub(crate) low_on_space: bool,
+}
+
+/// Where a volume stands with its TTL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Age {
+    Alive,
+    /// No longer reported, but kept a little longer for writes that the master had already sent here.
+    Expired,
+    Removable,
+}
+
+impl Status {
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.access != Access::Writable || self.low_on_space
+    }
+
+    pub(crate) fn modified_at_second(&self) -> i64 {
+        self.modified_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
+    }
+
+    /// Whether nothing has been written since the volume was created or vacuumed.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.dat_len <= self.superblock.end()
+    }
+
+    /// Whether the volume has had needles, and all are deleted.
+    pub(crate) fn is_all_garbage(&self) -> bool {
+        self.totals.files > 0 && self.totals.files == self.totals.deleted
+    }
+
+    /// An empty volume never expires: the master has just made it, or is about to fill it.
+    pub(crate) fn age(&self, now: SystemTime) -> Age {
+        let Some(ttl) = self.superblock.ttl.duration().filter(|_| !self.is_empty()) else {
+            return Age::Alive;
+        };
+        let idle = now.duration_since(self.written_at).unwrap_or_default();
+        if idle < ttl + MINUTE {
+            Age::Alive
+        } else if idle < ttl + (ttl / 10).min(MAX_REMOVAL_DELAY) {
+            Age::Expired
+        } else {
+            Age::Removable
+        }
+    }
+}
+
+impl Volume {
+    /// Never waits for the disk.
+    pub(crate) fn status(&self) -> Status {
+        let (snapshot, marks) = (self.snapshot.load(), *self.marks.lock());
+        let contents = snapshot.contents.read();
+        Status {
+            superblock: Superblock { placement: marks.placement, ..snapshot.superblock },
+            width: snapshot.width,
+            dat_len: contents.dat_len,
+            idx_len: contents.idx_len,
+            totals: contents.index.totals(),
+            modified_at: contents.modified_at,
+            written_at: contents.written_at,
+            access: marks.access(),
+            low_on_space: self.files.folder.is_low_on_space(),
+        }
+    }
+
+    pub(crate) fn placement(&self) -> ReplicaPlacement {
+        self.marks.lock().placement
+    }
+}

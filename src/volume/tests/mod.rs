@@ -1,0 +1,90 @@
+//! Volumes on a faulty disk.
+
+mod changes;
+mod crashes;
+mod widths;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+
+use super::*;
+use crate::{
+    disk::{Folder, faulty::FaultyDisk},
+    format::{Cookie, Crc, Meta, NeedleId, NewNeedle, OffsetWidth, Superblock, Version},
+};
+
+const COOKIE: Cookie = Cookie(0x6370_37d6);
+const DAT: &str = "/data/7.dat";
+const IDX: &str = "/data/7.idx";
+const VIF: &str = "/data/7.vif";
+
+/// What a volume should hold, by needle id.
+type Model = BTreeMap<u64, Vec<u8>>;
+
+fn files(disk: &FaultyDisk) -> VolumeFiles {
+    let folder = Arc::new(Folder::new(disk.disk(), "/data".into(), None));
+    VolumeFiles { folder, name: VolumeName::of_file("7.dat").unwrap().0 }
+}
+
+fn blueprint(version: Version, width: OffsetWidth) -> Blueprint {
+    Blueprint {
+        superblock: Superblock::new(version, Default::default(), Default::default()),
+        width,
+        preallocate: 0,
+    }
+}
+
+fn create_as(blueprint: Blueprint) -> (FaultyDisk, Arc<Volume>) {
+    let disk = FaultyDisk::default();
+    let volume = Volume::create(files(&disk), blueprint).unwrap();
+    (disk, Arc::new(volume))
+}
+
+fn create() -> (FaultyDisk, Arc<Volume>) {
+    create_as(blueprint(Version::V3, OffsetWidth::Five))
+}
+
+fn open(disk: &FaultyDisk) -> Arc<Volume> {
+    Arc::new(Volume::open(files(disk), || OffsetWidth::Five).unwrap())
+}
+
+fn needle(id: u64, data: &[u8]) -> NewNeedle {
+    let meta = Meta { name: Some("photo.jpg".into()), last_modified: Some(1_700_000_000), ..Meta::default() };
+    NewNeedle::new(NeedleId(id), COOKIE, vec![Bytes::copy_from_slice(data)], meta).unwrap()
+}
+
+fn tombstone(id: u64) -> NewNeedle {
+    NewNeedle::tombstone(NeedleId(id), COOKIE, Crc::of(b"what was deleted"))
+}
+
+async fn put(volume: &Arc<Volume>, id: u64, data: &[u8]) -> Written {
+    volume.write(needle(id, data), Durability::Written).await.unwrap()
+}
+
+async fn delete(volume: &Arc<Volume>, id: u64) -> Option<u32> {
+    volume.delete(tombstone(id), Durability::Written).await.unwrap()
+}
+
+async fn get(volume: &Volume, id: u64) -> Result<Vec<u8>, ReadError> {
+    let data = volume.read(NeedleId(id), Some(COOKIE), ReadOptions::default()).await?.data;
+    Ok(data.stream(0..data.len()).try_collect::<Vec<_>>().await?.concat())
+}
+
+/// All needles with an id below 100.
+async fn contents(volume: &Volume) -> Model {
+    let mut found = Model::new();
+    for id in 0..100 {
+        match get(volume, id).await {
+            Ok(data) => drop(found.insert(id, data)),
+            Err(ReadError::NotFound | ReadError::Deleted) => {}
+            Err(error) => panic!("needle {id}: {error}"),
+        }
+    }
+    found
+}
+
+fn model<const N: usize>(needles: [(u64, &str); N]) -> Model {
+    needles.into_iter().map(|(id, data)| (id, data.into())).collect()
+}
