@@ -1,0 +1,154 @@
+//! The masters, and the calls that go to whichever of them leads.
+
+use std::{error::Error, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tonic::{Response, Status, transport::Channel};
+
+use super::{ClusterError, Dialer, MAX_MESSAGE_LEN, locations::LocationCache};
+use crate::{
+    config::ServerAddress,
+    format::OffsetWidth,
+    proto::master_pb::{
+        GetMasterConfigurationRequest, GetMasterConfigurationResponse, PingRequest,
+        VolumeMarkReadonlyRequest, seaweed_client::SeaweedClient,
+    },
+};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// The master's status lists every server, but not every volume.
+const MAX_STATUS_LEN: usize = 16 << 20;
+
+pub(crate) type MasterClient = SeaweedClient<Channel>;
+
+pub(crate) struct Masters {
+    seeds: Vec<ServerAddress>,
+    dialer: Arc<Dialer>,
+    /// The master that takes our heartbeats, or last did.
+    leader: Mutex<Option<ServerAddress>>,
+    configuration: watch::Sender<Option<Arc<GetMasterConfigurationResponse>>>,
+    pub(super) locations: LocationCache,
+}
+
+impl Masters {
+    /// `seeds` must not be empty.
+    pub(crate) fn new(seeds: Vec<ServerAddress>, dialer: Arc<Dialer>) -> Self {
+        let configuration = watch::Sender::new(None);
+        Self { seeds, dialer, leader: Mutex::default(), configuration, locations: LocationCache::default() }
+    }
+
+    pub(crate) fn seeds(&self) -> &[ServerAddress] {
+        &self.seeds
+    }
+
+    pub(crate) fn leader(&self) -> Option<ServerAddress> {
+        self.leader.lock().clone()
+    }
+
+    pub(crate) fn follow(&self, leader: &ServerAddress) {
+        *self.leader.lock() = Some(leader.clone());
+    }
+
+    /// Our own record of a master, if `address` names one. Its gRPC port is not the caller's to choose.
+    pub(crate) fn known(&self, address: &ServerAddress) -> Option<ServerAddress> {
+        self.leader_first().into_iter().find(|master| master == address)
+    }
+
+    /// Where to push metrics, and the tiering back ends. `None` until a master has answered.
+    pub(crate) fn configuration(&self) -> watch::Receiver<Option<Arc<GetMasterConfigurationResponse>>> {
+        self.configuration.subscribe()
+    }
+
+    /// Asks `master` for the [`Masters::configuration`], and returns a client with a connection of its own.
+    pub(crate) async fn connect(&self, master: &ServerAddress) -> Result<MasterClient, ClusterError> {
+        let mut client = client(self.dialer.own_channel(master));
+        let configuration =
+            answer(master, client.get_master_configuration(GetMasterConfigurationRequest {})).await?;
+        self.configuration.send_replace(Some(Arc::new(configuration)));
+        Ok(client)
+    }
+
+    /// Returns the time on that master's clock.
+    pub(crate) async fn ping(&self, master: &ServerAddress) -> Result<i64, ClusterError> {
+        let reply = answer(master, client(self.dialer.channel(master)).ping(PingRequest::default())).await?;
+        Ok(reply.start_time_ns)
+    }
+
+    pub(crate) async fn mark_read_only(&self, notice: VolumeMarkReadonlyRequest) -> Result<(), ClusterError> {
+        let notice = &notice;
+        self.call(|mut master| async move { master.volume_mark_readonly(notice.clone()).await })
+            .await
+            .map(drop)
+    }
+
+    /// The offset width that the leader was built for.
+    pub(crate) async fn offset_width(&self) -> Result<OffsetWidth, ClusterError> {
+        let server = self.leader_first().swap_remove(0);
+        let outcome = tokio::time::timeout(CALL_TIMEOUT, self.read_offset_width(&server)).await;
+        outcome.unwrap_or_else(|late| Err(late.into())).map_err(|cause| ClusterError::Http { server, cause })
+    }
+
+    async fn read_offset_width(
+        &self,
+        master: &ServerAddress,
+    ) -> Result<OffsetWidth, Box<dyn Error + Send + Sync>> {
+        #[derive(serde::Deserialize)]
+        #[serde(rename_all = "PascalCase")]
+        struct DirStatus {
+            version: String,
+        }
+
+        let stream = TokioIo::new(self.dialer.http(master).await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        let request =
+            http::Request::get("/dir/status").header("host", master.http()).body(Empty::<Bytes>::new())?;
+        let body =
+            Limited::new(sender.send_request(request).await?.into_body(), MAX_STATUS_LEN).collect().await?;
+        let DirStatus { version } = serde_json::from_slice(&body.to_bytes())?;
+        let width = OffsetWidth::ALL.into_iter().find(|width| version.starts_with(width.build_name()));
+        width.ok_or_else(|| format!("its version {version:?} names no known build").into())
+    }
+
+    /// Makes a call on the leader. If that fails, the others are tried, since one of them may lead by now.
+    pub(super) async fn call<T, F>(&self, call: impl Fn(MasterClient) -> F) -> Result<T, ClusterError>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let masters = self.leader_first();
+        let ask = |master| answer(master, call(client(self.dialer.channel(master))));
+        let first_failure = match ask(&masters[0]).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        for master in &masters[1..] {
+            if let Ok(reply) = ask(master).await {
+                return Ok(reply);
+            }
+        }
+        Err(first_failure)
+    }
+
+    fn leader_first(&self) -> Vec<ServerAddress> {
+        let leader = self.leader();
+        let others = self.seeds.iter().filter(|&seed| Some(seed) != leader.as_ref());
+        leader.iter().chain(others).cloned().collect()
+    }
+}
+
+fn client(channel: Channel) -> MasterClient {
+    SeaweedClient::new(channel).max_decoding_message_size(MAX_MESSAGE_LEN)
+}
+
+async fn answer<T>(
+    master: &ServerAddress,
+    call: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, ClusterError> {
+    let outcome = tokio::time::timeout(CALL_TIMEOUT, call).await;
+    let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
+    outcome.map(Response::into_inner).map_err(ClusterError::calling(master))
+}

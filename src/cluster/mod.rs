@@ -1,0 +1,34 @@
+//! Clients of the masters and of other volume servers.
+
+mod dial;
+mod locations;
+mod masters;
+
+pub(crate) use dial::{Dialer, MAX_MESSAGE_LEN};
+pub(crate) use locations::Holder;
+pub(crate) use masters::Masters;
+
+use crate::{config::ServerAddress, format::VolumeId};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ClusterError {
+    #[error("{server}: {}", describe(status))]
+    Call { server: ServerAddress, status: Box<tonic::Status> },
+    #[error("{server}: {cause}")]
+    Http { server: ServerAddress, cause: Box<dyn std::error::Error + Send + Sync> },
+    #[error("the master knows no place for volume {id}: {reason}")]
+    NoHolder { id: VolumeId, reason: String },
+}
+
+impl ClusterError {
+    /// For `map_err` on a gRPC call to `server`.
+    pub(crate) fn calling(server: &ServerAddress) -> impl Fn(tonic::Status) -> Self {
+        |status| Self::Call { server: server.clone(), status: Box::new(status) }
+    }
+}
+
+/// A status says only "transport error" of a failed connection; the reason is at the end of its causes.
+fn describe(status: &tonic::Status) -> String {
+    let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
+}

@@ -1,0 +1,47 @@
+//! The one place where errors become gRPC statuses. Go answers UNKNOWN to nearly everything, and its clients
+//! retry on some other codes, so a failure gets a code of its own only where Go gives it one.
+
+use tonic::{Code, Status};
+
+use crate::{
+    format::{InvalidCollection, InvalidPlacement, InvalidTtl},
+    node::NodeError,
+    store::StoreError,
+};
+
+impl From<NodeError> for Status {
+    fn from(error: NodeError) -> Self {
+        match error {
+            NodeError::Store(error) => error.into(),
+            other => Self::unknown(other.to_string()),
+        }
+    }
+}
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        let code = match error {
+            StoreError::NotEmpty(_) => Code::FailedPrecondition,
+            _ => Code::Unknown,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<InvalidCollection> for Status {
+    fn from(error: InvalidCollection) -> Self {
+        Self::invalid_argument(error.to_string())
+    }
+}
+
+impl From<InvalidPlacement> for Status {
+    fn from(error: InvalidPlacement) -> Self {
+        Self::unknown(error.to_string())
+    }
+}
+
+impl From<InvalidTtl> for Status {
+    fn from(error: InvalidTtl) -> Self {
+        Self::unknown(error.to_string())
+    }
+}

@@ -1,0 +1,92 @@
+//! Every RPC, the gates that it must pass, and its handler. Those not listed answer UNIMPLEMENTED.
+
+use std::{net::IpAddr, sync::Arc};
+
+use tonic::{Request, Response, Status};
+
+use super::{Result, needles, server, volumes};
+use crate::{
+    node::Node,
+    proto::volume_server_pb::{volume_server_server::VolumeServer, *},
+    security::Security,
+};
+
+pub(super) struct Service {
+    pub(super) node: Arc<Node>,
+    pub(super) security: Arc<Security>,
+}
+
+/// The caller's address, which the listener adds to every request.
+#[derive(Clone, Copy)]
+pub(super) struct Caller(pub(super) IpAddr);
+
+#[derive(Clone, Copy)]
+enum Gate {
+    /// The caller must be on the whitelist. Calls between volume servers have no such gate, because operators
+    /// do not list peers.
+    Whitelist,
+    /// The server must not be in maintenance mode.
+    InService,
+}
+
+impl Service {
+    fn admit(&self, gates: &[Gate], caller: Option<&Caller>) -> Result<()> {
+        gates.iter().try_for_each(|gate| match (gate, caller) {
+            (Gate::InService, _) => Ok(self.node.refuse_in_maintenance()?),
+            (Gate::Whitelist, Some(&Caller(ip))) if self.security.guard().admits(ip) => Ok(()),
+            (Gate::Whitelist, Some(Caller(ip))) => {
+                Err(Status::permission_denied(format!("not authorized: {ip}")))
+            }
+            (Gate::Whitelist, None) => Err(Status::permission_denied("not authorized: unknown caller")),
+        })
+    }
+}
+
+macro_rules! rpcs {
+    ($($method:ident($request:ty) -> $response:ty, [$($gate:ident),*] => $handler:path;)*) => {
+        #[tonic::async_trait]
+        impl VolumeServer for Service {
+            $(async fn $method(&self, request: Request<$request>) -> Result<Response<$response>> {
+                self.admit(&[$(Gate::$gate),*], request.extensions().get())?;
+                $handler(&self.node, request.into_inner()).await.map(Response::new)
+            })*
+        }
+    };
+}
+
+rpcs! {
+    allocate_volume(AllocateVolumeRequest) -> AllocateVolumeResponse,
+        [Whitelist, InService] => volumes::allocate;
+    volume_mount(VolumeMountRequest) -> VolumeMountResponse,
+        [Whitelist] => volumes::mount;
+    volume_unmount(VolumeUnmountRequest) -> VolumeUnmountResponse,
+        [Whitelist] => volumes::unmount;
+    volume_delete(VolumeDeleteRequest) -> VolumeDeleteResponse,
+        [Whitelist, InService] => volumes::delete;
+    delete_collection(DeleteCollectionRequest) -> DeleteCollectionResponse,
+        [Whitelist] => volumes::delete_collection;
+    volume_mark_readonly(VolumeMarkReadonlyRequest) -> VolumeMarkReadonlyResponse,
+        [Whitelist, InService] => volumes::mark_read_only;
+    volume_mark_writable(VolumeMarkWritableRequest) -> VolumeMarkWritableResponse,
+        [Whitelist, InService] => volumes::mark_writable;
+    volume_configure(VolumeConfigureRequest) -> VolumeConfigureResponse,
+        [Whitelist, InService] => volumes::configure;
+    volume_status(VolumeStatusRequest) -> VolumeStatusResponse,
+        [] => volumes::status;
+
+    volume_needle_status(VolumeNeedleStatusRequest) -> VolumeNeedleStatusResponse,
+        [Whitelist] => needles::status;
+    batch_delete(BatchDeleteRequest) -> BatchDeleteResponse,
+        [Whitelist, InService] => needles::batch_delete;
+
+    get_state(GetStateRequest) -> GetStateResponse,
+        [] => server::get_state;
+    set_state(SetStateRequest) -> SetStateResponse,
+        [Whitelist] => server::set_state;
+    volume_server_status(VolumeServerStatusRequest) -> VolumeServerStatusResponse,
+        [] => server::status;
+    volume_server_leave(VolumeServerLeaveRequest) -> VolumeServerLeaveResponse,
+        [Whitelist] => server::leave;
+    ping(PingRequest) -> PingResponse,
+        [] => server::ping;
+}

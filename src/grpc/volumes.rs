@@ -1,0 +1,94 @@
+//! RPCs that create, mount, mark and delete volumes.
+
+use tonic::Status;
+
+use super::{Result, arguments};
+use crate::{
+    format::{Collection, Superblock, Version, VolumeId},
+    node::{NewVolume, Node},
+    proto::volume_server_pb::*,
+    store::DeleteIf,
+    volume::Access,
+};
+
+pub(super) async fn allocate(node: &Node, request: AllocateVolumeRequest) -> Result<AllocateVolumeResponse> {
+    let version = Version::from_number(request.version)
+        .ok_or_else(|| Status::unknown(format!("unsupported volume version {}", request.version)))?;
+    node.allocate(NewVolume {
+        name: arguments::volume_name(request.volume_id, &request.collection)?,
+        disk_type: arguments::disk_type(&request.disk_type),
+        superblock: Superblock::new(version, request.replication.parse()?, request.ttl.parse()?),
+        preallocate: arguments::not_negative("preallocate", request.preallocate)?,
+    })
+    .await?;
+    Ok(AllocateVolumeResponse {})
+}
+
+pub(super) async fn mount(node: &Node, request: VolumeMountRequest) -> Result<VolumeMountResponse> {
+    let preferred: Option<Collection> = request.collection.map(|name| name.parse()).transpose()?;
+    node.with_store(move |store| store.mount(VolumeId(request.volume_id), preferred.as_ref())).await?;
+    Ok(VolumeMountResponse {})
+}
+
+pub(super) async fn unmount(node: &Node, request: VolumeUnmountRequest) -> Result<VolumeUnmountResponse> {
+    node.with_store(move |store| store.unmount(VolumeId(request.volume_id))).await?;
+    Ok(VolumeUnmountResponse {})
+}
+
+pub(super) async fn delete(node: &Node, request: VolumeDeleteRequest) -> Result<VolumeDeleteResponse> {
+    let condition = DeleteIf { empty: request.only_empty, all_garbage: request.only_garbage };
+    node.with_store(move |store| store.delete(VolumeId(request.volume_id), condition)).await?;
+    Ok(VolumeDeleteResponse {})
+}
+
+pub(super) async fn delete_collection(
+    node: &Node,
+    request: DeleteCollectionRequest,
+) -> Result<DeleteCollectionResponse> {
+    let collection = request.collection.parse()?;
+    node.with_store(move |store| store.delete_collection(&collection)).await?;
+    Ok(DeleteCollectionResponse {})
+}
+
+pub(super) async fn mark_read_only(
+    node: &Node,
+    request: VolumeMarkReadonlyRequest,
+) -> Result<VolumeMarkReadonlyResponse> {
+    let access = if request.can_delete { Access::DeleteOnly } else { Access::ReadOnly };
+    node.mark(VolumeId(request.volume_id), access, request.persist).await?;
+    Ok(VolumeMarkReadonlyResponse {})
+}
+
+pub(super) async fn mark_writable(
+    node: &Node,
+    request: VolumeMarkWritableRequest,
+) -> Result<VolumeMarkWritableResponse> {
+    node.mark(VolumeId(request.volume_id), Access::Writable, true).await?;
+    Ok(VolumeMarkWritableResponse {})
+}
+
+/// The shell looks for this call's failure in the reply, not in the status.
+pub(super) async fn configure(
+    node: &Node,
+    request: VolumeConfigureRequest,
+) -> Result<VolumeConfigureResponse> {
+    let id = VolumeId(request.volume_id);
+    let error = match request.replication.parse() {
+        Err(error) => format!("volume configure replication of volume {id}: {error}"),
+        Ok(placement) => match node.with_store(move |store| store.configure(id, placement)).await {
+            Err(error) => format!("volume configure {id}: {error}"),
+            Ok(()) => String::new(),
+        },
+    };
+    Ok(VolumeConfigureResponse { error })
+}
+
+pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<VolumeStatusResponse> {
+    let status = node.store().volume(VolumeId(request.volume_id))?.status();
+    Ok(VolumeStatusResponse {
+        is_read_only: status.is_read_only(),
+        volume_size: status.dat_len,
+        file_count: status.totals.files,
+        file_deleted_count: status.totals.deleted,
+    })
+}

@@ -1,0 +1,90 @@
+//! The store in the master's terms. Nothing here waits for a disk.
+
+use std::time::SystemTime;
+
+use super::Report;
+use crate::{
+    node::Node,
+    proto::master_pb::{DiskTag, Heartbeat, VolumeInformationMessage},
+    store::{Capacity, Mounted},
+    volume::{Access, Age, Status},
+};
+
+impl Node {
+    /// A message that says only whom it is from.
+    pub(super) fn signed(&self) -> Heartbeat {
+        let identity = &self.identity;
+        Heartbeat {
+            ip: identity.address.host.clone(),
+            port: identity.address.http_port.into(),
+            grpc_port: identity.address.grpc_port.into(),
+            public_url: identity.public_url.clone(),
+            id: identity.id.clone(),
+            data_center: identity.data_center.clone(),
+            rack: identity.rack.clone(),
+            ..Heartbeat::default()
+        }
+    }
+
+    /// The messages that bring the master up to date on the folders and the volumes.
+    pub(super) fn volume_beats(&self, report: &mut Report) -> Vec<Heartbeat> {
+        let mut beat = Heartbeat { state: Some(self.store.state().get()), ..self.signed() };
+        self.store.capacities().iter().for_each(|capacity| add_folder(&mut beat, capacity));
+
+        let (now, mut volumes) = (SystemTime::now(), Vec::new());
+        for mounted in self.store.volumes().values() {
+            let status = mounted.volume.status();
+            beat.max_file_key = beat.max_file_key.max(status.totals.max_id.0);
+            if status.age(now) == Age::Alive {
+                volumes.push(describe(mounted, &status));
+            }
+        }
+
+        // Removals travel ahead by themselves. In one message, the master would apply them last, and so drop a
+        // volume that has only moved to another disk.
+        let deleted_volumes = report.update(volumes, &mut beat);
+        let removals = (!deleted_volumes.is_empty()).then(|| Heartbeat { deleted_volumes, ..self.signed() });
+        removals.into_iter().chain([beat]).collect()
+    }
+
+    /// The full list of erasure-coded shards.
+    pub(super) fn shard_beat(&self) -> Heartbeat {
+        Heartbeat { has_no_ec_shards: true, ..self.signed() }
+    }
+}
+
+fn add_folder(beat: &mut Heartbeat, Capacity { location, space, max_volumes, .. }: &Capacity) {
+    let (disk_type, max_volumes) = (&location.settings.disk_type, max_volumes.unwrap_or(0));
+    let slots = beat.max_volume_counts.entry(disk_type.clone()).or_default();
+    *slots = slots.saturating_add(max_volumes);
+    *beat.disk_total_bytes.entry(disk_type.clone()).or_default() += space.total;
+    *beat.disk_free_bytes.entry(disk_type.clone()).or_default() += space.free;
+    beat.location_uuids.push(location.uuid.clone());
+    beat.disk_tags.push(DiskTag {
+        disk_id: location.id,
+        tags: location.settings.tags.clone(),
+        r#type: disk_type.clone(),
+        max_volume_count: max_volumes.into(),
+    });
+}
+
+fn describe(Mounted { volume, location }: &Mounted, status: &Status) -> VolumeInformationMessage {
+    VolumeInformationMessage {
+        id: volume.id().0,
+        collection: volume.name().collection.to_string(),
+        size: status.dat_len,
+        file_count: status.totals.files,
+        delete_count: status.totals.deleted,
+        deleted_byte_count: status.totals.deleted_bytes,
+        read_only: status.is_read_only(),
+        read_only_can_delete: status.access == Access::DeleteOnly,
+        replica_placement: status.superblock.placement.0.into(),
+        version: status.superblock.version as u32,
+        ttl: status.superblock.ttl.to_wire(),
+        compact_revision: status.superblock.revision.into(),
+        modified_at_second: status.modified_at_second(),
+        disk_type: location.settings.disk_type.clone(),
+        disk_id: location.id,
+        ..VolumeInformationMessage::default()
+    }
+}

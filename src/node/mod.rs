@@ -1,0 +1,128 @@
+//! What this server does as part of a cluster. HTTP and gRPC both come here with parsed requests.
+
+mod admin;
+mod heartbeat;
+mod needles;
+
+use std::sync::{Arc, OnceLock};
+
+pub(crate) use admin::NewVolume;
+pub(crate) use heartbeat::DuplicateFolders;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    cluster::{ClusterError, Dialer, Masters},
+    config::{ClusterSettings, NetworkSettings, SEAWEEDFS_VERSION, ServerAddress, VERSION},
+    disk,
+    format::OffsetWidth,
+    store::{Store, StoreError},
+    volume::{ReadError, WriteError},
+};
+
+pub(crate) struct Node {
+    identity: Identity,
+    store: Arc<Store>,
+    masters: Masters,
+    dialer: Arc<Dialer>,
+    /// The offset width of the master's build, once we have had to ask.
+    master_width: OnceLock<OffsetWidth>,
+    leaving: CancellationToken,
+}
+
+/// How the cluster knows this server.
+pub(crate) struct Identity {
+    pub(crate) address: ServerAddress,
+    pub(crate) public_url: String,
+    pub(crate) id: String,
+    pub(crate) data_center: String,
+    pub(crate) rack: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NodeError {
+    #[error("volume server {0} is in maintenance mode")]
+    Maintenance(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error(transparent)]
+    Cluster(#[from] ClusterError),
+}
+
+impl Node {
+    pub(crate) fn new(
+        network: &NetworkSettings,
+        cluster: &ClusterSettings,
+        store: Arc<Store>,
+        dialer: Arc<Dialer>,
+    ) -> Self {
+        let identity = Identity {
+            address: network.address(),
+            public_url: network.public_url.clone(),
+            id: cluster.id.clone(),
+            data_center: cluster.data_center.clone(),
+            rack: cluster.rack.clone(),
+        };
+        let masters = Masters::new(cluster.masters.clone(), dialer.clone());
+        Self {
+            identity,
+            store,
+            masters,
+            dialer,
+            master_width: OnceLock::new(),
+            leaving: CancellationToken::new(),
+        }
+    }
+
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn masters(&self) -> &Masters {
+        &self.masters
+    }
+
+    /// The Go release that we stand in for, as it names itself: `8000GB 4.48`.
+    pub(crate) fn release(&self) -> String {
+        let width =
+            self.store.usual_width().or(self.master_width.get().copied()).unwrap_or(OffsetWidth::Five);
+        format!("{} {SEAWEEDFS_VERSION}", width.build_name())
+    }
+
+    /// The release, and our own version where Go has its commit.
+    pub(crate) fn version(&self) -> String {
+        format!("{} seaweed-volume-{VERSION}", self.release())
+    }
+
+    /// Tells the master to forget this server, for good. Requests are still served.
+    pub(crate) fn leave(&self) {
+        self.leaving.cancel();
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.leaving.is_cancelled()
+    }
+
+    pub(crate) fn refuse_in_maintenance(&self) -> Result<(), NodeError> {
+        match self.store.state().get().maintenance {
+            true => Err(NodeError::Maintenance(self.identity.id.clone())),
+            false => Ok(()),
+        }
+    }
+
+    /// Runs one of the store's blocking operations. It runs to its end even if the caller goes away.
+    pub(crate) async fn with_store<T: Send + 'static>(
+        &self,
+        operation: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, NodeError> {
+        let store = self.store.clone();
+        Ok(disk::background(move || operation(&store)).await?)
+    }
+}

@@ -1,0 +1,143 @@
+//! Wires the parts together, and takes the server through start, reload, drain and stop.
+
+mod ports;
+mod signals;
+
+use std::{io, process::ExitCode, sync::Arc, time::Duration};
+
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use self::{
+    ports::{ListenError, Ports},
+    signals::{Signal, Signals},
+};
+use crate::{
+    cluster::Dialer,
+    config::{self, Settings},
+    disk, grpc,
+    logging::{self, LogError},
+    metrics,
+    node::{DuplicateFolders, Node},
+    security::{Security, SecurityError},
+    store::{StartError, Store},
+};
+
+/// How long requests that are under way may take once the ports are closed. Kubernetes kills after 30 s, and
+/// `-preStopSeconds` has taken 10 of those.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Debug, thiserror::Error)]
+enum ServerError {
+    #[error(transparent)]
+    Log(#[from] LogError),
+    #[error(transparent)]
+    Security(#[from] SecurityError),
+    #[error(transparent)]
+    Store(#[from] StartError),
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error(transparent)]
+    Duplicate(#[from] DuplicateFolders),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+    #[error("some volumes could not be synced")]
+    Unsynced,
+}
+
+/// Runs the server with this process's arguments and environment, until it is told to stop.
+pub fn run() -> ExitCode {
+    let settings = match config::from_process() {
+        Ok(settings) => settings,
+        Err(error) => return error.report(),
+    };
+    match start(settings) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error @ ServerError::Log(_)) => {
+            eprintln!("seaweed-volume: {error}");
+            ExitCode::FAILURE
+        }
+        Err(error) => {
+            tracing::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn start(settings: Settings) -> Result<(), ServerError> {
+    logging::init(&settings.log)?;
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    raise_descriptor_limit();
+    let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("network").enable_all().build()?;
+    let outcome = runtime.block_on(serve(settings));
+    // A job that is stuck on a dead disk must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(settings: Settings) -> Result<(), ServerError> {
+    let mut signals = Signals::install()?;
+    let security = Security::load(&settings.security)?;
+    // Bound first, so that a port in use is reported before a long load and not after it.
+    let ports = Ports::bind(&settings.network).await?;
+    let store_settings = settings.store.clone();
+    let store = Arc::new(disk::background(move || Store::open(&store_settings)).await?);
+    store.start_upkeep();
+    metrics::init(&settings.http);
+
+    let dialer = Dialer::new(ports.ip, &security);
+    let node = Arc::new(Node::new(&settings.network, &settings.cluster, store.clone(), dialer));
+    let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
+    listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
+    listeners.close();
+    tracing::info!("seaweed-volume {} serves at {}", config::VERSION, node.identity().address);
+
+    let reload = || {
+        let (security, store) = (security.clone(), store.clone());
+        tokio::task::spawn_blocking(move || {
+            security.reload();
+            store.load_new_volumes();
+        });
+    };
+    let outcome = take_part(&node, &mut signals, reload, settings.cluster.pre_stop).await;
+
+    stop.cancel();
+    tokio::select! {
+        () = listeners.wait() => {}
+        () = tokio::time::sleep(DRAIN_TIMEOUT) => tracing::warn!("stopping with requests still under way"),
+        () = signals.stop() => {}
+    }
+    let synced = disk::background(move || store.close()).await;
+    tracing::info!("stopped");
+    outcome?;
+    if synced { Ok(()) } else { Err(ServerError::Unsynced) }
+}
+
+/// Stays in the cluster until a signal says stop, leaves it, and gives clients `pre_stop` to learn of that.
+/// A second signal cuts the wait short.
+async fn take_part(
+    node: &Node,
+    signals: &mut Signals,
+    reload: impl Fn(),
+    pre_stop: Duration,
+) -> Result<(), DuplicateFolders> {
+    let obey_signals = async {
+        while signals.next().await == Signal::Reload {
+            reload();
+        }
+        tracing::info!("leaving the cluster, and stopping in {pre_stop:?}");
+        node.leave();
+        let _ = tokio::time::timeout(pre_stop, signals.stop()).await;
+        Ok(())
+    };
+    tokio::try_join!(node.heartbeat(), obey_signals).map(drop)
+}
+
+/// Every volume and every connection takes descriptors. Go's runtime raises the limit too, so operators who
+/// come from there have never had to.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,38 @@
+use std::path::PathBuf;
+
+use crate::{
+    disk,
+    format::VolumeId,
+    volume::{OpenError, WriteError},
+};
+
+/// The master and the shell search these for "not found", "already exists", "not empty" and "No more free space".
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("volume {0} not found")]
+    NotFound(VolumeId),
+    #[error("volume {0} not found on disk")]
+    NotOnDisk(VolumeId),
+    #[error("Volume Id {0} already exists!")]
+    Exists(VolumeId),
+    #[error("No more free space left")]
+    NoRoom,
+    #[error("DeleteVolume {0}: volume not empty")]
+    NotEmpty(VolumeId),
+    #[error("cannot load volume {0}: {1}")]
+    Open(VolumeId, OpenError),
+    #[error("version mismatch for VolumeServerState (got {stored}, want {sent})")]
+    StateVersion { stored: u32, sent: u32 },
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StartError {
+    #[error("the folder {0:?} is in use by another server, or is named twice")]
+    InUse(PathBuf),
+    #[error("unusable -{flag}: {cause}")]
+    Folder { flag: &'static str, cause: disk::Error },
+}

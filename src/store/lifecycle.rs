@@ -1,0 +1,143 @@
+//! Creating, mounting, unmounting and deleting volumes.
+
+use std::sync::{Arc, OnceLock};
+
+use super::{Mounted, Store, StoreError};
+use crate::{
+    format::{Collection, ReplicaPlacement, VolumeId, VolumeName},
+    volume::{Blueprint, Status, Volume},
+};
+
+/// What the master asks for in a new volume.
+pub(crate) struct Allocation {
+    pub(crate) name: VolumeName,
+    /// Empty for `hdd`.
+    pub(crate) disk_type: String,
+    pub(crate) blueprint: Blueprint,
+}
+
+/// Conditions on deleting a volume. If any is set, one of those that are must hold.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct DeleteIf {
+    pub(crate) empty: bool,
+    pub(crate) all_garbage: bool,
+}
+
+impl DeleteIf {
+    fn is_unconditional(self) -> bool {
+        !self.empty && !self.all_garbage
+    }
+
+    fn holds(self, status: &Status) -> bool {
+        self.is_unconditional()
+            || (self.empty && status.is_empty())
+            || (self.all_garbage && status.is_all_garbage())
+    }
+}
+
+impl Store {
+    pub(crate) fn allocate(
+        &self,
+        Allocation { name, disk_type, blueprint }: Allocation,
+    ) -> Result<(), StoreError> {
+        let id = name.id;
+        let _claim = self.claims.claim(id);
+        if self.volume(id).is_ok() {
+            return Err(StoreError::Exists(id));
+        }
+        // An unmounted volume is somebody's data all the same.
+        for location in &self.locations {
+            if location.files(name.clone()).exist()? {
+                return Err(StoreError::Exists(id));
+            }
+        }
+        let location = self.place(&disk_type).ok_or(StoreError::NoRoom)?;
+        let volume =
+            Volume::create(location.files(name), blueprint).map_err(|error| StoreError::Open(id, error))?;
+        tracing::info!("created volume {} in {:?}", volume.name(), location.folder.data_dir);
+        self.insert(Mounted { volume: Arc::new(volume), location });
+        Ok(())
+    }
+
+    /// Mounting a mounted volume changes nothing. Files of the `preferred` collection are tried first.
+    pub(crate) fn mount(&self, id: VolumeId, preferred: Option<&Collection>) -> Result<(), StoreError> {
+        let _claim = self.claims.claim(id);
+        if self.volume(id).is_ok() {
+            return Ok(());
+        }
+        let mut candidates = self.candidates().remove(&id).unwrap_or_default();
+        candidates.sort_by_key(|(_, name)| Some(&name.collection) != preferred);
+        self.insert(self.load(id, &candidates, &OnceLock::new())?);
+        tracing::info!("mounted volume {id}");
+        Ok(())
+    }
+
+    /// Unmounting a volume that is not mounted changes nothing.
+    pub(crate) fn unmount(&self, id: VolumeId) -> Result<(), StoreError> {
+        let _claim = self.claims.claim(id);
+        let Ok(volume) = self.volume(id) else { return Ok(()) };
+        self.edit_volumes(|volumes| drop(volumes.remove(&id)));
+        tracing::info!("unmounted volume {id}");
+        Ok(volume.close()?)
+    }
+
+    /// Changes a volume's replication. It is mounted afterwards, whether or not it was before.
+    pub(crate) fn configure(&self, id: VolumeId, placement: ReplicaPlacement) -> Result<(), StoreError> {
+        self.mount(id, None)?;
+        self.volume(id)?.set_placement(placement)?;
+        self.announce_change();
+        Ok(())
+    }
+
+    pub(crate) fn delete(&self, id: VolumeId, condition: DeleteIf) -> Result<(), StoreError> {
+        const REASON: &str = "the volume was deleted on request";
+        let name = self.volume(id).map_err(|_| StoreError::NotOnDisk(id))?.name().clone();
+        if !self.destroy_if(id, |status| condition.holds(status), REASON)? {
+            return Err(StoreError::NotEmpty(id));
+        }
+        // A second copy on another disk would bring the volume back at the next start.
+        let _claim = self.claims.claim(id);
+        if condition.is_unconditional() && self.volume(id).is_err() {
+            for files in self.locations.iter().map(|location| location.files(name.clone())) {
+                if files.exist()? {
+                    files.delete(REASON)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes as many of the collection's volumes as it can, and reports the first failure.
+    pub(crate) fn delete_collection(&self, collection: &Collection) -> Result<(), StoreError> {
+        let volumes = self.volumes();
+        let members = volumes.values().filter(|mounted| mounted.volume.name().collection == *collection);
+        let outcomes: Vec<_> =
+            members.map(|mounted| self.delete(mounted.volume.id(), DeleteIf::default())).collect();
+        let gone_meanwhile =
+            |error: &StoreError| matches!(error, StoreError::NotOnDisk(_) | StoreError::NotFound(_));
+        outcomes.into_iter().filter_map(Result::err).find(|error| !gone_meanwhile(error)).map_or(Ok(()), Err)
+    }
+
+    pub(super) fn destroy_if(
+        &self,
+        id: VolumeId,
+        condition: impl FnOnce(&Status) -> bool,
+        reason: &str,
+    ) -> Result<bool, StoreError> {
+        let _claim = self.claims.claim(id);
+        let destroyed = self.volume(id)?.destroy_if(condition, reason)?;
+        if destroyed {
+            self.edit_volumes(|volumes| drop(volumes.remove(&id)));
+        }
+        Ok(destroyed)
+    }
+
+    fn insert(&self, mounted: Mounted) {
+        let width = mounted.volume.status().width;
+        let is_first_of_its_width = self.width_counts().contains(&(width, 0));
+        self.edit_volumes(|volumes| drop(volumes.insert(mounted.volume.id(), mounted.clone())));
+        if is_first_of_its_width {
+            self.warn_of_mixed_widths();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One `-dir`: its identity, its lock and its free space.
+
+use std::{
+    collections::BTreeSet,
+    io::ErrorKind,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+
+use super::StartError;
+use crate::{
+    config::FolderSettings,
+    disk::{self, Disk, Folder, FolderLock, Space},
+    format::VolumeName,
+    volume::VolumeFiles,
+};
+
+const UUID_FILE: &str = "vol_dir.uuid";
+
+pub(crate) struct DiskLocation {
+    /// Its position in `-dir`, by which the master and the shell know it.
+    pub(crate) id: u32,
+    /// Lets the master notice two servers that share a folder.
+    pub(crate) uuid: String,
+    pub(crate) settings: FolderSettings,
+    pub(crate) folder: Arc<Folder>,
+    space: Mutex<Space>,
+    _lock: Option<FolderLock>,
+}
+
+impl DiskLocation {
+    /// The folder must exist. Creating it would fill the root file system when a disk has failed to mount.
+    pub(super) fn open(
+        id: u32,
+        settings: FolderSettings,
+        index_dir: Option<PathBuf>,
+    ) -> Result<Self, StartError> {
+        let unusable = |cause| StartError::Folder { flag: "dir", cause };
+        let folder = Arc::new(Folder::new(Disk::real(), settings.dir.clone(), index_dir));
+        let lock = lock(&folder.disk, &folder.data_dir, "dir")?;
+        let uuid = identify(&folder).map_err(unusable)?;
+        let location = Self { id, uuid, settings, folder, space: Mutex::default(), _lock: lock };
+        location.measure().map_err(unusable)?;
+        Ok(location)
+    }
+
+    /// As last measured, so that asking never waits for the disk.
+    pub(crate) fn space(&self) -> Space {
+        *self.space.lock()
+    }
+
+    /// Measures the free space, and says whether it has crossed `-minFreeSpace`.
+    pub(super) fn measure(&self) -> disk::Result<bool> {
+        let dir = &self.folder.data_dir;
+        let space = self.folder.disk.space(dir)?;
+        *self.space.lock() = space;
+        let required = self.settings.min_free_space.bytes_of(space.total);
+        let low = space.free < required;
+        let crossed = self.folder.set_low_on_space(low);
+        match (crossed, low) {
+            (false, _) => {}
+            (true, true) => {
+                tracing::warn!("{dir:?} takes no uploads: {} bytes are free, not {required}", space.free)
+            }
+            (true, false) => tracing::info!("{dir:?} takes uploads again: {} bytes are free", space.free),
+        }
+        Ok(crossed)
+    }
+
+    pub(super) fn files(&self, name: VolumeName) -> VolumeFiles {
+        VolumeFiles { folder: self.folder.clone(), name }
+    }
+
+    /// The names that have a `.dat` or a `.vif` here, and so may be volumes.
+    pub(super) fn candidates(&self) -> disk::Result<BTreeSet<VolumeName>> {
+        let listing = self.folder.disk.list(&self.folder.data_dir)?;
+        let files = listing.iter().filter_map(|file| VolumeName::of_file(file));
+        Ok(files.filter(|(_, extension)| matches!(*extension, "dat" | "vif")).map(|(name, _)| name).collect())
+    }
+}
+
+/// `None` on a file system that has no locks, which is no reason to refuse it.
+pub(super) fn lock(disk: &Disk, dir: &Path, flag: &'static str) -> Result<Option<FolderLock>, StartError> {
+    let unusable = |cause| StartError::Folder { flag, cause };
+    let listing = disk.list(dir).map_err(unusable)?;
+    let lock = match disk.lock(dir) {
+        Ok(lock) => Some(lock),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(StartError::InUse(dir.to_owned())),
+        Err(error) => {
+            tracing::warn!("nothing keeps a second server out of this folder: {error}");
+            None
+        }
+    };
+    // Nobody else is writing here, so half-written files are what a crash left.
+    for file in listing.iter().filter(|file| Disk::is_staged(file)) {
+        if let Err(error) = disk.delete(&dir.join(file), "it was never finished") {
+            tracing::warn!("{error}");
+        }
+    }
+    Ok(lock)
+}
+
+fn identify(folder: &Folder) -> disk::Result<String> {
+    let path = folder.data_dir.join(UUID_FILE);
+    if let Some(stored) =
+        folder.disk.read_small(&path)?.filter(|bytes| bytes.iter().any(u8::is_ascii_graphic))
+    {
+        return Ok(String::from_utf8_lossy(&stored).into_owned());
+    }
+    let uuid = uuid::Uuid::new_v4().to_string();
+    // A full or read-only disk can still serve what it has.
+    if let Err(error) = folder.disk.replace(&path, uuid.as_bytes()) {
+        tracing::warn!("the folder's id will change at the next start: {error}");
+    }
+    Ok(uuid)
+}

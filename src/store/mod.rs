@@ -1,0 +1,107 @@
+//! All volumes of this server, over its [`DiskLocation`]s.
+//!
+//! Looking a volume up takes no lock. Whatever changes the set of volumes blocks, and first claims that
+//! volume's id, so work on one volume never waits for work on another.
+
+mod capacity;
+mod claims;
+mod error;
+mod lifecycle;
+mod location;
+mod startup;
+mod state;
+mod upkeep;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use arc_swap::ArcSwap;
+pub(crate) use capacity::{Capacity, Sizing};
+pub(crate) use error::{StartError, StoreError};
+pub(crate) use lifecycle::{Allocation, DeleteIf};
+pub(crate) use location::DiskLocation;
+use parking_lot::Mutex;
+pub(crate) use state::ServerState;
+use tokio::sync::Notify;
+
+use self::claims::Claims;
+use crate::{
+    disk::FolderLock,
+    format::{OffsetWidth, VolumeId},
+    volume::Volume,
+};
+
+pub(crate) struct Store {
+    locations: Vec<Arc<DiskLocation>>,
+    volumes: ArcSwap<BTreeMap<VolumeId, Mounted>>,
+    claims: Claims,
+    state: ServerState,
+    /// `None` until a master has answered.
+    sizing: Mutex<Option<Sizing>>,
+    /// What `-offsetBytes` says, unless it is `auto`.
+    chosen_width: Option<OffsetWidth>,
+    changed: Notify,
+    _index_dir_lock: Option<FolderLock>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Mounted {
+    pub(crate) volume: Arc<Volume>,
+    pub(crate) location: Arc<DiskLocation>,
+}
+
+impl Store {
+    /// The folders that are in service.
+    pub(crate) fn locations(&self) -> &[Arc<DiskLocation>] {
+        &self.locations
+    }
+
+    pub(crate) fn volume(&self, id: VolumeId) -> Result<Arc<Volume>, StoreError> {
+        self.volumes.load().get(&id).map(|mounted| mounted.volume.clone()).ok_or(StoreError::NotFound(id))
+    }
+
+    pub(crate) fn mounted(&self, id: VolumeId) -> Result<Mounted, StoreError> {
+        self.volumes.load().get(&id).cloned().ok_or(StoreError::NotFound(id))
+    }
+
+    /// The volumes that are mounted at this moment.
+    pub(crate) fn volumes(&self) -> Arc<BTreeMap<VolumeId, Mounted>> {
+        self.volumes.load_full()
+    }
+
+    pub(crate) fn state(&self) -> &ServerState {
+        &self.state
+    }
+
+    /// The offset width for new volumes: the one asked for, or else that of most volumes here, so that the
+    /// folders go on suiting one Go build. `None` if nothing here decides it.
+    pub(crate) fn usual_width(&self) -> Option<OffsetWidth> {
+        self.chosen_width.or_else(|| {
+            let counts = self.width_counts().into_iter().filter(|&(_, count)| count > 0);
+            counts.max_by_key(|&(_, count)| count).map(|(width, _)| width)
+        })
+    }
+
+    fn width_counts(&self) -> [(OffsetWidth, usize); 2] {
+        let volumes = self.volumes.load();
+        OffsetWidth::ALL
+            .map(|width| (width, volumes.values().filter(|m| m.volume.status().width == width).count()))
+    }
+
+    /// Resolves when the master should hear from us without waiting for the next heartbeat. For one waiter.
+    pub(crate) async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    pub(crate) fn announce_change(&self) {
+        self.changed.notify_one();
+    }
+
+    fn edit_volumes(&self, edit: impl Fn(&mut BTreeMap<VolumeId, Mounted>)) {
+        self.volumes.rcu(|volumes| {
+            let mut volumes = BTreeMap::clone(volumes);
+            edit(&mut volumes);
+            volumes
+        });
+        self.announce_change();
+    }
+}

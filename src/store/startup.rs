@@ -1,0 +1,176 @@
+//! Opening the folders, loading the volumes that are in them, and closing them again.
+
+use std::{
+    collections::BTreeMap,
+    num::NonZero,
+    sync::{Arc, OnceLock},
+    thread,
+    time::Instant,
+};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{Claims, DiskLocation, Mounted, ServerState, StartError, Store, StoreError, location};
+use crate::{
+    config::{OffsetBytes, StoreSettings},
+    disk::Disk,
+    format::{OffsetWidth, VolumeId, VolumeName},
+    volume::{OpenError, Volume},
+};
+
+/// Loading waits for the disk about as much as it computes.
+const THREADS_PER_CORE: usize = 2;
+const MAX_THREADS: usize = 128;
+
+/// A name that may be a volume, and the folder that it is in.
+pub(super) type Candidate = (Arc<DiskLocation>, VolumeName);
+
+impl Store {
+    /// Loads every volume. One that fails to load is logged and left alone, and so is a folder that cannot be
+    /// read, as long as another can.
+    pub(crate) fn open(settings: &StoreSettings) -> Result<Self, StartError> {
+        let (mut locations, mut failure) = (Vec::new(), None);
+        for (id, folder) in (0..).zip(&settings.folders) {
+            match DiskLocation::open(id, folder.clone(), settings.index_dir.clone()) {
+                Ok(location) => locations.push(Arc::new(location)),
+                Err(error @ StartError::InUse(_)) => return Err(error),
+                Err(error) if settings.folders.len() > 1 => {
+                    tracing::error!("serving without this folder: {error}");
+                    failure = Some(error);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        if let Some(error) = failure.filter(|_| locations.is_empty()) {
+            return Err(error);
+        }
+        let own_index_dir =
+            settings.index_dir.as_ref().filter(|dir| settings.folders.iter().all(|f| f.dir != **dir));
+        let index_dir_lock =
+            own_index_dir.map(|dir| location::lock(&Disk::real(), dir, "dir.idx")).transpose()?;
+
+        let store = Self {
+            state: ServerState::load(&locations[0].folder)
+                .map_err(|cause| StartError::Folder { flag: "dir", cause })?,
+            locations,
+            volumes: ArcSwap::default(),
+            claims: Claims::default(),
+            sizing: Mutex::default(),
+            chosen_width: match settings.offset_bytes {
+                OffsetBytes::Auto => None,
+                OffsetBytes::Four => Some(OffsetWidth::Four),
+                OffsetBytes::Five => Some(OffsetWidth::Five),
+            },
+            changed: Notify::new(),
+            _index_dir_lock: index_dir_lock.flatten(),
+        };
+        store.load_new_volumes();
+        Ok(store)
+    }
+
+    /// Mounts every volume in the folders that is not mounted.
+    pub(crate) fn load_new_volumes(&self) {
+        let started = Instant::now();
+        let mut found = self.candidates();
+        found.retain(|&id, _| self.volume(id).is_err());
+        // In the order of their ids, which is also what keeps two callers from waiting for each other.
+        let _claims: Vec<_> = found.keys().map(|&id| self.claims.claim(id)).collect();
+        found.retain(|&id, _| self.volume(id).is_err());
+
+        let (loaded, fallback_width) = (Mutex::new(BTreeMap::new()), OnceLock::new());
+        self.in_parallel(found, |(id, candidates)| match self.load(id, &candidates, &fallback_width) {
+            Ok(mounted) => drop(loaded.lock().insert(id, mounted)),
+            Err(StoreError::NotOnDisk(_)) => {}
+            Err(error) => tracing::error!("{error}"),
+        });
+        let loaded = loaded.into_inner();
+        self.edit_volumes(|volumes| volumes.extend(loaded.clone()));
+        tracing::info!("loaded {} volumes in {:.1?}", loaded.len(), started.elapsed());
+        self.warn_of_mixed_widths();
+    }
+
+    /// Syncs and closes every volume, and says whether all went well.
+    pub(crate) fn close(&self) -> bool {
+        let failures = Mutex::new(0);
+        self.in_parallel(self.volumes().values(), |mounted| {
+            if let Err(error) = mounted.volume.close() {
+                tracing::error!("{error}");
+                *failures.lock() += 1;
+            }
+        });
+        failures.into_inner() == 0
+    }
+
+    /// For each id, in the order of the folders.
+    pub(super) fn candidates(&self) -> BTreeMap<VolumeId, Vec<Candidate>> {
+        let mut found = BTreeMap::<_, Vec<_>>::new();
+        for location in &self.locations {
+            for name in
+                location.candidates().inspect_err(|error| tracing::error!("{error}")).unwrap_or_default()
+            {
+                found.entry(name.id).or_default().push((location.clone(), name));
+            }
+        }
+        found
+    }
+
+    /// Loads the first of the `candidates` that is a volume. If that one fails, no other stands in for it: a
+    /// stray copy would serve stale data.
+    pub(super) fn load(
+        &self,
+        id: VolumeId,
+        candidates: &[Candidate],
+        fallback_width: &OnceLock<OffsetWidth>,
+    ) -> Result<Mounted, StoreError> {
+        for (at, (location, name)) in candidates.iter().enumerate() {
+            let fallback =
+                || *fallback_width.get_or_init(|| self.declared_width().unwrap_or(OffsetWidth::Five));
+            let volume = match Volume::open(location.files(name.clone()), fallback) {
+                Ok(volume) => volume,
+                Err(OpenError::NoData) => continue,
+                Err(error) => return Err(StoreError::Open(id, error)),
+            };
+            for (other, name) in &candidates[at + 1..] {
+                if other.files(name.clone()).exist().unwrap_or(false) {
+                    tracing::warn!(
+                        "not loading {name} in {:?}: volume {id} is loaded already",
+                        other.folder.data_dir
+                    );
+                }
+            }
+            return Ok(Mounted { volume: Arc::new(volume), location: location.clone() });
+        }
+        Err(StoreError::NotOnDisk(id))
+    }
+
+    /// Like [`Store::usual_width`], but it can answer before any volume is mounted.
+    fn declared_width(&self) -> Option<OffsetWidth> {
+        self.usual_width().or_else(|| {
+            let mut candidates = self.candidates().into_values().flatten();
+            candidates.find_map(|(location, name)| location.files(name).read_info().ok()??.offset_width())
+        })
+    }
+
+    pub(super) fn warn_of_mixed_widths(&self) {
+        if let [(_, four @ 1..), (_, five @ 1..)] = self.width_counts() {
+            tracing::warn!(
+                "{four} volumes have 4-byte offsets and {five} have 5-byte offsets: \
+                 we serve both, but each Go build stops at the other kind"
+            );
+        }
+    }
+
+    fn in_parallel<T>(&self, items: impl IntoIterator<Item = T, IntoIter: Send>, work: impl Fn(T) + Sync) {
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        let threads = (THREADS_PER_CORE * cores.max(self.locations.len())).min(MAX_THREADS);
+        let items = Mutex::new(items.into_iter());
+        let next = || items.lock().next();
+        thread::scope(|scope| {
+            for _ in 0..threads {
+                scope.spawn(|| std::iter::from_fn(next).for_each(&work));
+            }
+        });
+    }
+}

@@ -1,0 +1,58 @@
+//! What each folder needs from time to time: its free space measured, and its expired volumes removed.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use super::{DiskLocation, Store};
+use crate::{
+    disk,
+    volume::{Age, Status},
+};
+
+const INTERVAL: Duration = Duration::from_secs(2);
+
+impl Store {
+    /// Starts a task for each folder, so that one hung disk stops only its own.
+    pub(crate) fn start_upkeep(self: &Arc<Self>) {
+        for location in &self.locations {
+            tokio::spawn(self.clone().keep_up(location.clone()));
+        }
+    }
+
+    async fn keep_up(self: Arc<Self>, location: Arc<DiskLocation>) {
+        let mut measurable = true;
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            let (store, location) = (self.clone(), location.clone());
+            let measured = disk::background(move || {
+                store.remove_expired(&location);
+                location.measure()
+            })
+            .await;
+            match &measured {
+                Ok(true) => self.announce_change(),
+                Err(error) if measurable => tracing::error!("{error}"),
+                _ => {}
+            }
+            measurable = measured.is_ok();
+        }
+    }
+
+    fn remove_expired(&self, location: &DiskLocation) {
+        // A machine that has not reached its master yet may not have reached a time server either.
+        if self.sizing().is_none() {
+            return;
+        }
+        let removable = |status: &Status| status.age(SystemTime::now()) == Age::Removable;
+        for (&id, mounted) in self.volumes().iter() {
+            if mounted.location.id == location.id
+                && removable(&mounted.volume.status())
+                && let Err(error) = self.destroy_if(id, removable, "the volume's TTL has run out")
+            {
+                tracing::error!("cannot remove the expired volume {id}: {error}");
+            }
+        }
+    }
+}
