@@ -5,6 +5,7 @@ mod config;
 mod disk;
 mod format;
 mod grpc;
+mod http;
 mod index;
 mod logging;
 mod metrics;

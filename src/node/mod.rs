@@ -1,17 +1,25 @@
 //! What this server does as part of a cluster. HTTP and gRPC both come here with parsed requests.
 
 mod admin;
+mod chunks;
 mod heartbeat;
+mod manifest;
 mod needles;
+mod proxy;
+mod replicate;
 
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use admin::NewVolume;
+pub(crate) use chunks::{ChunkError, Chunks};
 pub(crate) use heartbeat::DuplicateFolders;
+pub(crate) use manifest::{Manifest, ManifestError};
+pub(crate) use proxy::ProxyError;
+pub(crate) use replicate::{Reach, ReplicationError};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    cluster::{ClusterError, Dialer, Masters},
+    cluster::{ClusterError, Dialer, Masters, PeerHttp},
     config::{ClusterSettings, NetworkSettings, SEAWEEDFS_VERSION, ServerAddress, VERSION},
     disk,
     format::OffsetWidth,
@@ -23,6 +31,7 @@ pub(crate) struct Node {
     identity: Identity,
     store: Arc<Store>,
     masters: Masters,
+    peers: PeerHttp,
     dialer: Arc<Dialer>,
     /// The offset width of the master's build, once we have had to ask.
     master_width: OnceLock<OffsetWidth>,
@@ -71,6 +80,7 @@ impl Node {
             identity,
             store,
             masters,
+            peers: PeerHttp::new(dialer.clone()),
             dialer,
             master_width: OnceLock::new(),
             leaving: CancellationToken::new(),
@@ -91,9 +101,12 @@ impl Node {
 
     /// The Go release that we stand in for, as it names itself: `8000GB 4.48`.
     pub(crate) fn release(&self) -> String {
-        let width =
-            self.store.usual_width().or(self.master_width.get().copied()).unwrap_or(OffsetWidth::Five);
-        format!("{} {SEAWEEDFS_VERSION}", width.build_name())
+        format!("{} {SEAWEEDFS_VERSION}", self.release_width().build_name())
+    }
+
+    /// The offset width of that release's build. Finding it takes a look at every volume.
+    pub(crate) fn release_width(&self) -> OffsetWidth {
+        self.store.usual_width().or(self.master_width.get().copied()).unwrap_or(OffsetWidth::Five)
     }
 
     /// The release, and our own version where Go has its commit.

@@ -15,6 +15,7 @@ use crate::{
     cluster::Dialer,
     config::{self, Settings},
     disk, grpc,
+    http::{self, Api},
     logging::{self, LogError},
     metrics,
     node::{DuplicateFolders, Node},
@@ -88,6 +89,11 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let node = Arc::new(Node::new(&settings.network, &settings.cluster, store.clone(), dialer));
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
+    let api = Api::new(node.clone(), security.clone(), settings.http, settings.network.idle_timeout);
+    listeners.spawn(http::serve(ports.admin.listen()?, api.clone(), http::Port::Admin, stop.clone()));
+    if let Some(public) = ports.public {
+        listeners.spawn(http::serve(public.listen()?, api, http::Port::Public, stop.clone()));
+    }
     listeners.close();
     tracing::info!("seaweed-volume {} serves at {}", config::VERSION, node.identity().address);
 

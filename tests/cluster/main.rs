@@ -10,6 +10,7 @@ mod expiry;
 mod folders;
 mod go_clients;
 mod heartbeat;
+mod http;
 mod large_needles;
 mod offset_widths;
 mod reflection;

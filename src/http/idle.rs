@@ -1,0 +1,91 @@
+//! `-idleTimeout`: ends a connection whose client has stopped sending or receiving.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, Sleep};
+
+/// The timeout is counted in this many ticks of one timer, so that a busy connection neither
+/// reads the clock nor resets a timer. It may run over by one tick.
+const TICKS: u32 = 8;
+
+/// Only time spent waiting for the client counts, not time that a handler takes.
+pub(super) struct IdleTimeout<S> {
+    stream: S,
+    /// `None` if there is no timeout.
+    timer: Option<Pin<Box<Sleep>>>,
+    tick: Duration,
+    quiet_ticks: u32,
+}
+
+impl<S: Unpin> IdleTimeout<S> {
+    pub(super) fn new(stream: S, timeout: Duration) -> Self {
+        let tick = timeout / TICKS;
+        let timer = (!tick.is_zero()).then(|| Box::pin(tokio::time::sleep(tick)));
+        Self { stream, timer, tick, quiet_ticks: 0 }
+    }
+
+    fn watch<T>(&mut self, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if poll.is_ready() {
+            self.quiet_ticks = 0;
+            return poll;
+        }
+        while let Some(timer) = &mut self.timer
+            && timer.as_mut().poll(cx).is_ready()
+        {
+            if self.quiet_ticks == TICKS {
+                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+            }
+            self.quiet_ticks += 1;
+            timer.as_mut().reset(Instant::now() + self.tick);
+        }
+        Poll::Pending
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for IdleTimeout<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_read(cx, buf);
+        self.watch(cx, poll)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for IdleTimeout<S> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.watch(cx, poll)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.watch(cx, poll)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    /// A flush with nothing to do succeeds, and so is no sign of life.
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match Pin::new(&mut self.stream).poll_flush(cx) {
+            Poll::Pending => self.watch(cx, Poll::Pending),
+            done => done,
+        }
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
+        self.watch(cx, poll)
+    }
+}

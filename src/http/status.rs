@@ -1,0 +1,128 @@
+//! `/status`, `/healthz` and `/readyz`. None of them waits for a disk or a peer.
+
+use std::time::UNIX_EPOCH;
+
+use http::StatusCode;
+use serde::Serialize;
+
+use super::body::Response;
+use super::call::Call;
+use super::json::is_default;
+use super::reply;
+use crate::store::{DiskLocation, Mounted};
+use crate::volume::Access;
+
+#[derive(Serialize)]
+#[serde(rename_all = "PascalCase")]
+struct Report<'a> {
+    disk_statuses: Vec<Disk<'a>>,
+    version: String,
+    /// `null` when there are none.
+    volumes: Option<Vec<Volume<'a>>>,
+}
+
+#[derive(Serialize)]
+struct Disk<'a> {
+    dir: String,
+    all: u64,
+    used: u64,
+    free: u64,
+    percent_free: f32,
+    percent_used: f32,
+    #[serde(skip_serializing_if = "is_default")]
+    disk_type: &'a str,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "PascalCase")]
+struct Volume<'a> {
+    collection: String,
+    disk_type: &'a str,
+    remote_storage_name: &'a str,
+    replica_placement: Placement,
+    ttl: Ttl,
+    size: u64,
+    deleted_byte_count: u64,
+    modified_at_second: u64,
+    id: u32,
+    disk_id: u32,
+    compact_revision: u16,
+    file_count: u64,
+    delete_count: u64,
+    version: u8,
+    read_only: bool,
+    read_only_can_delete: bool,
+}
+
+#[derive(Serialize)]
+struct Placement {
+    #[serde(skip_serializing_if = "is_default")]
+    node: u8,
+    #[serde(skip_serializing_if = "is_default")]
+    rack: u8,
+    #[serde(skip_serializing_if = "is_default")]
+    dc: u8,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "PascalCase")]
+struct Ttl {
+    count: u8,
+    unit: u8,
+}
+
+pub(super) fn report(call: &Call) -> Response {
+    let node = &call.api.node;
+    let volumes = node.store().volumes();
+    let report = Report {
+        disk_statuses: node.store().locations().iter().map(|location| disk(location)).collect(),
+        version: node.version(),
+        volumes: (!volumes.is_empty()).then(|| volumes.values().map(volume).collect()),
+    };
+    reply::json(StatusCode::OK, &report, call.query)
+}
+
+/// A lost master or peer is no reason to fail: a probe would restart a server that is serving.
+pub(super) fn health(call: &Call) -> Response {
+    reply::empty(if call.api.node.is_leaving() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK })
+}
+
+fn disk(location: &DiskLocation) -> Disk<'_> {
+    let (dir, space) = (&location.settings.dir, location.space());
+    Disk {
+        dir: std::path::absolute(dir).as_ref().unwrap_or(dir).display().to_string(),
+        all: space.total,
+        used: space.used(),
+        free: space.free,
+        percent_free: space.percent_free(),
+        percent_used: space.percent_used(),
+        disk_type: &location.settings.disk_type,
+    }
+}
+
+fn volume(Mounted { volume, location }: &Mounted) -> Volume<'_> {
+    let status = volume.status();
+    let (placement, ttl) = (status.superblock.placement, status.superblock.ttl);
+    Volume {
+        collection: volume.name().collection.to_string(),
+        disk_type: &location.settings.disk_type,
+        remote_storage_name: "",
+        replica_placement: Placement {
+            node: placement.same_rack(),
+            rack: placement.other_racks(),
+            dc: placement.other_data_centers(),
+        },
+        ttl: Ttl { count: ttl.count, unit: ttl.unit },
+        size: status.totals.file_bytes,
+        deleted_byte_count: status.totals.deleted_bytes,
+        modified_at_second: status.modified_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
+        id: volume.id().0,
+        disk_id: location.id,
+        compact_revision: status.superblock.revision,
+        file_count: status.totals.files,
+        delete_count: status.totals.deleted,
+        version: status.superblock.version as u8,
+        read_only: status.is_read_only(),
+        read_only_can_delete: status.access == Access::DeleteOnly,
+    }
+}

@@ -1,0 +1,104 @@
+//! Chunk manifests: the JSON by which `weed upload -maxMB` makes one file of several.
+
+use std::ops::Range;
+
+use serde::Deserialize;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ManifestError {
+    #[error(transparent)]
+    Malformed(#[from] serde_json::Error),
+    #[error("the manifest is over the limit of {} bytes", Manifest::MAX_LEN)]
+    TooLarge,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Manifest {
+    pub name: String,
+    pub mime: String,
+    /// Only a claim. The file is as long as its chunks.
+    pub size: u64,
+    chunks: Option<Vec<Chunk>>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Chunk {
+    fid: String,
+    #[serde(default)]
+    offset: u64,
+    #[serde(default)]
+    size: u64,
+}
+
+/// Some bytes of one chunk.
+#[derive(Debug, PartialEq)]
+pub(super) struct Excerpt {
+    pub fid: String,
+    /// The length of the whole chunk.
+    pub size: u64,
+    pub range: Range<u64>,
+}
+
+impl Manifest {
+    /// Room for about 60,000 chunks.
+    pub(crate) const MAX_LEN: u64 = 4 << 20;
+    /// How many manifests may lie between a read and its data.
+    pub(super) const MAX_DEPTH: usize = 4;
+
+    pub(crate) fn parse(json: &[u8]) -> Result<Self, ManifestError> {
+        let mut manifest: Self = serde_json::from_slice(json)?;
+        manifest.chunks.iter_mut().for_each(|chunks| chunks.sort_by_key(|chunk| chunk.offset));
+        Ok(manifest)
+    }
+
+    pub(crate) fn chunk_ids(&self) -> impl Iterator<Item = &str> {
+        self.chunks().map(|chunk| chunk.fid.as_str())
+    }
+
+    /// At most what a `Content-Length` can say.
+    pub(super) fn len(&self) -> u64 {
+        self.chunks().fold(0u64, |len, chunk| len.saturating_add(chunk.size)).min(i64::MAX as u64)
+    }
+
+    /// Where `range` of the file lies, in order.
+    pub(super) fn excerpts(&self, range: Range<u64>) -> Vec<Excerpt> {
+        let mut start = 0u64;
+        let excerpt = |chunk: &Chunk| {
+            let within = |at: u64| at.saturating_sub(start).min(chunk.size);
+            let range = within(range.start)..within(range.end);
+            start = start.saturating_add(chunk.size);
+            (!range.is_empty()).then(|| Excerpt { fid: chunk.fid.clone(), size: chunk.size, range })
+        };
+        self.chunks().filter_map(excerpt).collect()
+    }
+
+    fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.chunks.iter().flatten()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_is_split_over_the_chunks_in_order_of_offset() {
+        let json = br#"{"size":999,"chunks":[{"fid":"c","offset":15,"size":5},{"fid":"a","size":10},{"fid":"b","offset":10,"size":5}]}"#;
+        let manifest = Manifest::parse(json).unwrap();
+        assert_eq!(manifest.len(), 20);
+        let expected = [
+            Excerpt { fid: "a".into(), size: 10, range: 8..10 },
+            Excerpt { fid: "b".into(), size: 5, range: 0..5 },
+        ];
+        assert_eq!(manifest.excerpts(8..15), expected);
+    }
+
+    #[test]
+    fn absurd_sizes_overflow_nothing() {
+        let chunk = format!(r#"{{"fid":"a","size":{}}}"#, u64::MAX);
+        let manifest = Manifest::parse(format!(r#"{{"chunks":[{chunk},{chunk}]}}"#).as_bytes()).unwrap();
+        assert_eq!(manifest.excerpts(0..manifest.len()).len(), 1);
+        assert_eq!(Manifest::parse(br#"{"chunks":null}"#).unwrap().len(), 0);
+    }
+}
