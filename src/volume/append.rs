@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{Access, Snapshot, Volume, WriteError};
+use super::{Access, DatFile, Snapshot, Volume, WriteError};
 use crate::{
     disk::{self, File},
     format::{
@@ -115,7 +115,7 @@ impl Volume {
 impl Appender {
     pub(super) fn sync(&self) -> disk::Result<()> {
         let Some(idx) = &self.idx else { return Ok(()) };
-        self.snapshot.dat.sync()?;
+        self.snapshot.dat.local().map_or(Ok(()), File::sync)?;
         idx.sync()
     }
 
@@ -128,7 +128,7 @@ impl Appender {
         let Some(idx) = &self.idx else { return Ok(()) };
         let (dat_len, idx_len) = self.lengths();
         idx.truncate(idx_len)?;
-        self.snapshot.dat.truncate(dat_len)?;
+        self.snapshot.dat.local().map_or(Ok(()), |dat| dat.truncate(dat_len))?;
         self.sync()
     }
 }
@@ -173,8 +173,11 @@ impl<'a> Batch<'a> {
             }
             Kind::Delete => {
                 let Some(deleted) = existing.and_then(Entry::live) else { return Ok(None) };
-                let tombstone = self.push(needle)?;
-                self.rows.push(Row::delete(needle.id, tombstone.offset));
+                let tombstone_offset = match snapshot.dat {
+                    DatFile::Local(_) => self.push(needle)?.offset,
+                    DatFile::Remote(_) => 0,
+                };
+                self.rows.push(Row::delete(needle.id, tombstone_offset));
                 Ok(Some(deleted.size))
             }
         }
@@ -182,6 +185,7 @@ impl<'a> Batch<'a> {
 
     fn push(&mut self, needle: &NewNeedle) -> Result<Extent, WriteError> {
         let Appender { snapshot, last_append_ns, .. } = self.appender;
+        snapshot.dat.local()?;
         let version = snapshot.superblock.version;
         let extent = Extent { offset: self.end, size: needle.size(version) };
         if extent.end(version) > snapshot.width.max_volume_len() {
@@ -199,14 +203,15 @@ impl<'a> Batch<'a> {
         let (dat_len, idx_len) = self.appender.lengths();
         let mut row_bytes = Vec::with_capacity(self.rows.len() * snapshot.width.row_len());
         self.rows.iter().for_each(|row| row.encode(snapshot.width, &mut row_bytes));
-        snapshot.dat.write(&self.records.into_pieces(), dat_len)?;
+        let dat = snapshot.dat.local().ok();
+        dat.map_or(Ok(()), |dat| dat.write(&self.records.into_pieces(), dat_len))?;
         idx.write(&[&row_bytes], idx_len)?;
 
         if self.sync {
-            snapshot.dat.sync()?;
+            dat.map_or(Ok(()), File::sync)?;
             // Recovery gets every row back from the `.dat`, except that it takes an empty file written over
             // a live needle for a delete.
-            if self.rows.iter().any(|row| row.size == 0) {
+            if dat.is_none() || self.rows.iter().any(|row| row.size == 0) {
                 idx.sync()?;
             }
         }
@@ -228,7 +233,8 @@ impl Snapshot {
     /// after a delete, so that knowing the id alone is never enough to write to it.
     fn has_already(&self, new: &NewNeedle, existing: Entry) -> Result<bool, WriteError> {
         let (version, Extent { offset, size }) = (self.superblock.version, existing.extent);
-        let head = Head::parse_expected(&self.dat.read_vec(offset, Head::LEN)?, version, new.id, size);
+        let dat = self.dat.local()?;
+        let head = Head::parse_expected(&dat.read_vec(offset, Head::LEN)?, version, new.id, size);
         let head = head.map_err(WriteError::Existing)?;
         if head.cookie != new.cookie {
             return Err(WriteError::WrongCookie(new.cookie));
@@ -239,7 +245,7 @@ impl Snapshot {
         }
 
         let tail = head.tail_range();
-        let tail = self.dat.read_vec(offset + tail.start, (tail.end - tail.start) as usize)?;
+        let tail = dat.read_vec(offset + tail.start, (tail.end - tail.start) as usize)?;
         let Ok(tail) = Tail::parse(&head, tail.into()) else { return Ok(false) };
         let same_meta = Meta { last_modified: new.meta().last_modified, ..tail.meta } == *new.meta();
         if !(same_meta || version == Version::V1) || !new.checksum().matches(tail.checksum) {
@@ -248,7 +254,7 @@ impl Snapshot {
         // Checksums can collide, and the stored data may have rotted.
         let mut at = offset + head.data_range().start;
         for piece in new.data().iter().flat_map(|piece| piece.chunks(disk::PIECE_LEN)) {
-            if self.dat.read_vec(at, piece.len())? != piece {
+            if dat.read_vec(at, piece.len())? != piece {
                 return Ok(false);
             }
             at += piece.len() as u64;

@@ -6,6 +6,10 @@ use crate::{
     format::{Cookie, OffsetWidth, SuperblockError, VolumeId, needle::Damage},
 };
 
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("the volume's .dat is in a remote tier")]
+pub(crate) struct Tiered;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum ReadError {
     /// The needle was never written here, or its TTL has run out.
@@ -33,6 +37,8 @@ pub(crate) enum WriteError {
     Full(OffsetWidth),
     #[error("reading existing needle: {0}")]
     Existing(Damage),
+    #[error(transparent)]
+    Tiered(#[from] Tiered),
     #[error(transparent)]
     Disk(#[from] disk::Error),
 }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 pub(crate) use append::{Durability, Written};
 use arc_swap::ArcSwap;
-pub(crate) use error::{OpenError, ReadError, WriteError};
+pub(crate) use error::{OpenError, ReadError, Tiered, WriteError};
 pub(crate) use files::VolumeFiles;
 pub(crate) use marks::Access;
 pub(crate) use open::Blueprint;
@@ -30,7 +30,12 @@ use parking_lot::Mutex;
 pub(crate) use read::{Data, Needle, ReadOptions};
 pub(crate) use status::{Age, Status};
 
-use self::{append::Appender, marks::Marks, queue::Queue, snapshot::Snapshot};
+use self::{
+    append::Appender,
+    marks::Marks,
+    queue::Queue,
+    snapshot::{DatFile, Snapshot},
+};
 use crate::{
     disk,
     format::{VolumeId, VolumeName},

@@ -6,8 +6,8 @@ use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    Appender, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, recover::Recovery, scan::Dat,
-    snapshot::Contents, width,
+    Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, recover::Recovery,
+    scan::Dat, snapshot::Contents, width,
 };
 use crate::{
     disk::{self, Disk, File, Open},
@@ -134,8 +134,12 @@ fn load(
         modified_at: stat.modified,
         written_at: stat.modified.max(super::append::time_of(last_append_ns)),
     };
-    let snapshot =
-        Snapshot { superblock: dat.superblock, width, dat: dat.file, contents: RwLock::new(contents) };
+    let snapshot = Snapshot {
+        superblock: dat.superblock,
+        width,
+        dat: DatFile::Local(dat.file),
+        contents: RwLock::new(contents),
+    };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
     Ok(Loaded { appender, halted: !writable })
 }

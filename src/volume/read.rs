@@ -9,7 +9,7 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 
-use super::{ReadError, Snapshot, Volume};
+use super::{DatFile, ReadError, Snapshot, Volume};
 use crate::{
     disk::PIECE_LEN,
     format::{
@@ -31,7 +31,10 @@ pub(crate) trait Source: Send + Sync {
 
 impl Source for Snapshot {
     fn read(&self, offset: u64, len: usize) -> BoxFuture<'_, Result<Bytes, ReadError>> {
-        self.dat.read(offset, len).err_into().boxed()
+        match &self.dat {
+            DatFile::Local(file) => file.read(offset, len).err_into().boxed(),
+            DatFile::Remote(object) => object.read(offset, len),
+        }
     }
 }
 

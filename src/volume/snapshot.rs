@@ -1,9 +1,10 @@
 //! A `.dat` together with the index that describes it.
 
-use std::time::SystemTime;
+use std::{sync::Arc, time::SystemTime};
 
 use parking_lot::RwLock;
 
+use super::{Tiered, read::Source};
 use crate::{
     disk::File,
     format::{OffsetWidth, Superblock},
@@ -15,9 +16,26 @@ use crate::{
 pub(super) struct Snapshot {
     pub(super) superblock: Superblock,
     pub(super) width: OffsetWidth,
-    pub(super) dat: File,
+    pub(super) dat: DatFile,
     /// Never held across I/O.
     pub(super) contents: RwLock<Contents>,
+}
+
+/// Where a `.dat` is kept. Either kind is read through the snapshot's [`Source`].
+pub(super) enum DatFile {
+    Local(File),
+    /// The volume is tiered. The object never changes, so a delete adds only a row, whose offset is 0.
+    Remote(Arc<dyn Source>),
+}
+
+impl DatFile {
+    /// For work that needs the file itself.
+    pub(super) fn local(&self) -> Result<&File, Tiered> {
+        match self {
+            Self::Local(file) => Ok(file),
+            Self::Remote(_) => Err(Tiered),
+        }
+    }
 }
 
 /// What has been acknowledged. While an append is under way, the files are longer than this says.

@@ -23,6 +23,8 @@ pub(crate) struct Status {
     pub(crate) written_at: SystemTime,
     pub(crate) access: Access,
     pub(crate) low_on_space: bool,
+    /// The `.dat` is in a remote tier, and there may be none in the folder.
+    pub(crate) tiered: bool,
 }
 
 /// Where a volume stands with its TTL.
@@ -36,7 +38,7 @@ pub(crate) enum Age {
 
 impl Status {
     pub(crate) fn is_read_only(&self) -> bool {
-        self.access != Access::Writable || self.low_on_space
+        self.access != Access::Writable || self.low_on_space || self.tiered
     }
 
     pub(crate) fn modified_at_second(&self) -> i64 {
@@ -84,6 +86,7 @@ impl Volume {
             written_at: contents.written_at,
             access: marks.access(),
             low_on_space: self.files.folder.is_low_on_space(),
+            tiered: snapshot.dat.local().is_err(),
         }
     }
 
