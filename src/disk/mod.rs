@@ -16,7 +16,10 @@ use std::{
     any::Any,
     io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 pub(crate) use file::File;
@@ -53,8 +56,20 @@ trait Context<T> {
 
 impl<T> Context<T> for io::Result<T> {
     fn context(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|cause| Error { action, path: path.to_owned(), cause: Arc::new(cause) })
+        self.map_err(|cause| {
+            if rustix::io::Errno::from_io_error(&cause) == Some(rustix::io::Errno::IO) {
+                IO_ERRORS.fetch_add(1, Ordering::Relaxed);
+            }
+            Error { action, path: path.to_owned(), cause: Arc::new(cause) }
+        })
     }
+}
+
+static IO_ERRORS: AtomicU64 = AtomicU64::new(0);
+
+/// How many calls have failed with `EIO`, the sign of failing hardware.
+pub(crate) fn io_errors() -> u64 {
+    IO_ERRORS.load(Ordering::Relaxed)
 }
 
 /// Turns "no such file" into `None`.

@@ -15,15 +15,18 @@ mod icons;
 mod idle;
 mod json;
 mod limits;
+mod pprof;
 mod query;
 mod read;
 mod reply;
 mod request_body;
 mod route;
 mod server_name;
+mod side_port;
 mod status;
 mod target;
 mod throttle;
+mod ui;
 mod upload;
 mod workers;
 
@@ -38,6 +41,7 @@ pub(crate) use connection::serve;
 use content::extensions::Extensions;
 use error::Error;
 use server_name::ServerName;
+pub(crate) use side_port::SidePort;
 use throttle::Throttle;
 use workers::ImageBudget;
 
@@ -55,6 +59,7 @@ pub(crate) struct Api {
     security: Arc<Security>,
     settings: HttpSettings,
     idle_timeout: Option<Duration>,
+    serves_profiles: bool,
     extensions: Extensions,
     uploads: Arc<Throttle>,
     downloads: Arc<Throttle>,
@@ -68,11 +73,13 @@ impl Api {
         security: Arc<Security>,
         settings: HttpSettings,
         idle_timeout: Option<Duration>,
+        serves_profiles: bool,
     ) -> Arc<Self> {
         Arc::new(Self {
             node,
             security,
             idle_timeout,
+            serves_profiles,
             extensions: Extensions::of_this_system(),
             uploads: Throttle::new("upload", settings.uploads, UPLOAD_BYTES_IN_FLIGHT.clone()),
             downloads: Throttle::new("download", settings.downloads, DOWNLOAD_BYTES_IN_FLIGHT.clone()),

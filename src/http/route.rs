@@ -13,7 +13,7 @@ use super::call::Call;
 use super::query::{Query, QueryError, bad_escape};
 use super::request_body::RequestBody;
 use super::target::{Target, cleaned};
-use super::{Api, Error, Port, delete, icons, read, reply, status, upload};
+use super::{Api, Error, Port, delete, icons, pprof, read, reply, status, ui, upload};
 use crate::cluster::REQUEST_ID;
 use crate::metrics::requests::Work;
 
@@ -43,6 +43,10 @@ pub(super) async fn answer(api: &Api, port: Port, client: IpAddr, request: Reque
         let mut response = match (port, &*path) {
             (Port::Admin, "/status") => status::report(&call),
             (Port::Admin, "/healthz" | "/readyz") => status::health(&call),
+            (Port::Admin, "/ui/index.html") => Box::pin(ui::answer(&call)).await,
+            (Port::Admin, path) if api.serves_profiles && path.starts_with(pprof::PREFIX) => {
+                Box::pin(pprof::answer(&head.uri)).await
+            }
             _ => file(&call, port, &mut body).await,
         };
         response.headers_mut().insert(header::SERVER, api.server_name.get());

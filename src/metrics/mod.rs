@@ -28,9 +28,7 @@ pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8"
 /// Records the start, and brings in the families that alerts expect to find at zero.
 pub(crate) fn init(http: &HttpSettings) {
     server::record_start(http);
-    for counter in
-        [&requests::READ_FAILURES, &requests::INVALID_NEEDLES, &requests::WRITE_FAILURES, &store::IO_ERRORS]
-    {
+    for counter in [&requests::READ_FAILURES, &requests::INVALID_NEEDLES, &requests::WRITE_FAILURES] {
         LazyLock::force(counter);
     }
     LazyLock::force(&requests::UPLOAD_BYTES_IN_FLIGHT);

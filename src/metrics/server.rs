@@ -1,7 +1,7 @@
 //! The server as a whole: its build, its start, its limits and its link to the master.
 
 use std::sync::LazyLock;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use prometheus::{IntCounterVec, IntGauge};
 
@@ -20,9 +20,13 @@ static DISCONNECTIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
 });
 
 pub(super) fn record_start(http: &HttpSettings) {
-    START_TIME.set(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed());
+    START_TIME.set(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed());
     UPLOAD_LIMIT.set(http.uploads.bytes.unwrap_or(0).cast_signed());
     DOWNLOAD_LIMIT.set(http.downloads.bytes.unwrap_or(0).cast_signed());
+}
+
+pub(crate) fn uptime() -> Duration {
+    (UNIX_EPOCH + Duration::from_secs(START_TIME.get().cast_unsigned())).elapsed().unwrap_or_default()
 }
 
 pub(crate) fn count_disconnection(master: &ServerAddress) {

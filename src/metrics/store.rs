@@ -1,19 +1,14 @@
 //! Volumes and disks, measured at each scrape from a plain description of the store.
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
 
-use prometheus::IntCounter;
-
-use super::family::{Snapshot, counter, full_name};
-
-pub(crate) static IO_ERRORS: LazyLock<IntCounter> =
-    LazyLock::new(|| counter("storage_io_error_total", "Reads and writes that a disk failed."));
+use super::family::{Snapshot, full_name};
 
 #[derive(Debug, Default)]
 pub(crate) struct StoreState {
     pub folders: Vec<FolderState>,
     pub volumes: Vec<VolumeState>,
+    pub io_errors: u64,
     /// Volumes and shards that were taken out of service after repeated I/O errors.
     pub quarantined_volumes: u64,
     pub quarantined_shards: u64,
@@ -54,6 +49,7 @@ impl StoreState {
             &[],
             self.folders.iter().map(|folder| folder.max_volumes).sum(),
         );
+        add("storage_io_error_total", "Calls that a disk failed with EIO.", &[], self.io_errors);
         for (kind, count) in [("ec_shard", self.quarantined_shards), ("volume", self.quarantined_volumes)] {
             add(
                 "io_quarantine",

@@ -4,11 +4,15 @@ mod admin;
 mod chunks;
 mod heartbeat;
 mod manifest;
+mod monitoring;
 mod needles;
 mod proxy;
 mod replicate;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{
+    Arc, OnceLock,
+    atomic::{AtomicBool, Ordering},
+};
 
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
@@ -35,6 +39,7 @@ pub(crate) struct Node {
     dialer: Arc<Dialer>,
     /// The offset width of the master's build, once we have had to ask.
     master_width: OnceLock<OffsetWidth>,
+    registered: AtomicBool,
     leaving: CancellationToken,
 }
 
@@ -83,6 +88,7 @@ impl Node {
             peers: PeerHttp::new(dialer.clone()),
             dialer,
             master_width: OnceLock::new(),
+            registered: AtomicBool::new(false),
             leaving: CancellationToken::new(),
         }
     }
@@ -117,6 +123,11 @@ impl Node {
     /// Tells the master to forget this server, for good. Requests are still served.
     pub(crate) fn leave(&self) {
         self.leaving.cancel();
+    }
+
+    /// Whether a master takes our heartbeats at this moment.
+    pub(crate) fn is_registered(&self) -> bool {
+        self.registered.load(Ordering::Relaxed)
     }
 
     pub(crate) fn is_leaving(&self) -> bool {

@@ -1,5 +1,6 @@
 //! Wires the parts together, and takes the server through start, reload, drain and stop.
 
+mod monitoring;
 mod ports;
 mod signals;
 
@@ -8,6 +9,7 @@ use std::{io, process::ExitCode, sync::Arc, time::Duration};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
+    monitoring::Monitoring,
     ports::{ListenError, Ports},
     signals::{Signal, Signals},
 };
@@ -17,8 +19,8 @@ use crate::{
     disk, grpc,
     http::{self, Api},
     logging::{self, LogError},
-    metrics,
     node::{DuplicateFolders, Node},
+    profiling::{ExitProfiles, ProfileError},
     security::{Security, SecurityError},
     store::{StartError, Store},
 };
@@ -35,6 +37,8 @@ enum ServerError {
     Security(#[from] SecurityError),
     #[error(transparent)]
     Store(#[from] StartError),
+    #[error(transparent)]
+    Profile(#[from] ProfileError),
     #[error(transparent)]
     Listen(#[from] ListenError),
     #[error(transparent)]
@@ -68,6 +72,7 @@ fn start(settings: Settings) -> Result<(), ServerError> {
     logging::init(&settings.log)?;
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_descriptor_limit();
+    let _profiles = ExitProfiles::start(&settings.profiling)?;
     let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("network").enable_all().build()?;
     let outcome = runtime.block_on(serve(settings));
     // A job that is stuck on a dead disk must not keep the process alive.
@@ -80,16 +85,23 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let security = Security::load(&settings.security)?;
     // Bound first, so that a port in use is reported before a long load and not after it.
     let ports = Ports::bind(&settings.network).await?;
+    let monitoring = Monitoring::bind(&settings).await?;
     let store_settings = settings.store.clone();
     let store = Arc::new(disk::background(move || Store::open(&store_settings)).await?);
     store.start_upkeep();
-    metrics::init(&settings.http);
 
     let dialer = Dialer::new(ports.ip, &security);
     let node = Arc::new(Node::new(&settings.network, &settings.cluster, store.clone(), dialer));
+    monitoring.start(&node)?;
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
-    let api = Api::new(node.clone(), security.clone(), settings.http, settings.network.idle_timeout);
+    let api = Api::new(
+        node.clone(),
+        security.clone(),
+        settings.http,
+        settings.network.idle_timeout,
+        settings.profiling.on_main_port,
+    );
     listeners.spawn(http::serve(ports.admin.listen()?, api.clone(), http::Port::Admin, stop.clone()));
     if let Some(public) = ports.public {
         listeners.spawn(http::serve(public.listen()?, api, http::Port::Public, stop.clone()));

@@ -12,7 +12,7 @@ mod startup;
 mod state;
 mod upkeep;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 use arc_swap::ArcSwap;
 pub(crate) use capacity::{Capacity, Sizing};
@@ -32,6 +32,7 @@ use crate::{
 
 pub(crate) struct Store {
     locations: Vec<Arc<DiskLocation>>,
+    failed_folders: Vec<PathBuf>,
     volumes: ArcSwap<BTreeMap<VolumeId, Mounted>>,
     claims: Claims,
     state: ServerState,
@@ -53,6 +54,11 @@ impl Store {
     /// The folders that are in service.
     pub(crate) fn locations(&self) -> &[Arc<DiskLocation>] {
         &self.locations
+    }
+
+    /// The folders that could not be opened at the start.
+    pub(crate) fn failed_folders(&self) -> &[PathBuf] {
+        &self.failed_folders
     }
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Arc<Volume>, StoreError> {

@@ -31,13 +31,14 @@ impl Store {
     /// Loads every volume. One that fails to load is logged and left alone, and so is a folder that cannot be
     /// read, as long as another can.
     pub(crate) fn open(settings: &StoreSettings) -> Result<Self, StartError> {
-        let (mut locations, mut failure) = (Vec::new(), None);
+        let (mut locations, mut failed_folders, mut failure) = (Vec::new(), Vec::new(), None);
         for (id, folder) in (0..).zip(&settings.folders) {
             match DiskLocation::open(id, folder.clone(), settings.index_dir.clone()) {
                 Ok(location) => locations.push(Arc::new(location)),
                 Err(error @ StartError::InUse(_)) => return Err(error),
                 Err(error) if settings.folders.len() > 1 => {
                     tracing::error!("serving without this folder: {error}");
+                    failed_folders.push(folder.dir.clone());
                     failure = Some(error);
                 }
                 Err(error) => return Err(error),
@@ -55,6 +56,7 @@ impl Store {
             state: ServerState::load(&locations[0].folder)
                 .map_err(|cause| StartError::Folder { flag: "dir", cause })?,
             locations,
+            failed_folders,
             volumes: ArcSwap::default(),
             claims: Claims::default(),
             sizing: Mutex::default(),

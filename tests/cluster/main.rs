@@ -5,6 +5,7 @@
 mod harness;
 
 mod admin_rpcs;
+mod command_line;
 mod durability;
 mod expiry;
 mod folders;
@@ -12,8 +13,12 @@ mod go_clients;
 mod heartbeat;
 mod http;
 mod large_needles;
+mod metrics;
 mod offset_widths;
 mod reflection;
 mod same_files;
+mod security;
 mod signals;
+#[cfg(feature = "external-tools")]
+mod tools;
 mod torn_tails;

@@ -4,7 +4,7 @@ mod describe;
 mod digest;
 mod report;
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::atomic::Ordering, time::Duration};
 
 use tokio::{
     sync::mpsc,
@@ -52,9 +52,8 @@ impl Node {
         let (mut master, mut failures) = (seeds[0].clone(), 0);
         let mut duplicate_delays = DUPLICATE_DELAYS.into_iter();
         loop {
-            let mut registered = false;
-            let parting = self.report_to(&master, &mut registered).await;
-            if registered {
+            let parting = self.report_to(&master).await;
+            if self.registered.swap(false, Ordering::Relaxed) {
                 (failures, duplicate_delays) = (0, DUPLICATE_DELAYS.into_iter());
             }
             let delay = match parting {
@@ -87,11 +86,7 @@ impl Node {
         }
     }
 
-    async fn report_to(
-        &self,
-        master: &ServerAddress,
-        registered: &mut bool,
-    ) -> Result<Parting, ClusterError> {
+    async fn report_to(&self, master: &ServerAddress) -> Result<Parting, ClusterError> {
         let mut report = Report::default();
         let Some(stream) = self.leaving.run_until_cancelled(self.greet(master, &mut report)).await else {
             return Ok(Parting::Left);
@@ -115,7 +110,7 @@ impl Node {
                     if let Some(parting) = self.heed(master, &reply, &mut report) {
                         return Ok(parting);
                     }
-                    if !std::mem::replace(registered, true) {
+                    if !self.registered.swap(true, Ordering::Relaxed) {
                         self.masters.follow(master);
                         tracing::info!("registered with master {master}");
                     }

@@ -7,7 +7,6 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
-use tonic::transport::server::{Connected, TcpConnectInfo};
 
 pub(crate) enum Stream {
     Plain(TcpStream),
@@ -56,17 +55,5 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         forward!(self.poll_shutdown(cx))
-    }
-}
-
-/// Gives gRPC requests their peer's address, for the whitelist.
-impl Connected for Stream {
-    type ConnectInfo = TcpConnectInfo;
-
-    fn connect_info(&self) -> TcpConnectInfo {
-        match self {
-            Self::Plain(socket) => socket.connect_info(),
-            Self::Tls(stream) => stream.get_ref().0.connect_info(),
-        }
     }
 }

@@ -1,0 +1,96 @@
+//! Gathers what the page shows. It reads only what is in memory, so a hung disk does not hang the page.
+
+use std::path::Path;
+
+use super::model::{Disk, Overview, State, Volume};
+use super::units::bytes;
+use crate::metrics;
+use crate::node::Node;
+use crate::security::Security;
+use crate::store::{Capacity, Mounted};
+use crate::volume::Access;
+
+pub(super) fn overview(node: &Node, security: &Security) -> Overview {
+    let (identity, store, mounted) = (node.identity(), node.store(), node.store().volumes());
+    let size_limit = store.sizing().map(|sizing| sizing.volume_size_limit);
+    let leader = node.masters().leader();
+    let unlisted_leader = leader.iter().filter(|leader| !node.masters().seeds().contains(leader));
+    let masters = node.masters().seeds().iter().chain(unlisted_leader);
+    let disks = store.capacities().into_iter().map(|capacity| {
+        let volumes = mounted.values().filter(|mounted| mounted.location.id == capacity.location.id).count();
+        disk(&capacity, volumes as u64)
+    });
+    Overview {
+        id: identity.id.clone(),
+        state: state(node),
+        uptime: metrics::server::uptime(),
+        facts: vec![
+            ("Data centre", identity.data_center.clone()),
+            ("Rack", identity.rack.clone()),
+            ("Public URL", identity.public_url.clone()),
+            ("Volume limit", size_limit.map(bytes).unwrap_or_default()),
+            ("Memory", metrics::resident_bytes().map(bytes).unwrap_or_default()),
+        ],
+        masters: masters
+            .map(|master| (master.to_string(), node.is_registered() && Some(master) == leader.as_ref()))
+            .collect(),
+        protections: security.protections().into(),
+        rates: metrics::rates::history(),
+        disks: disks.chain(store.failed_folders().iter().map(|dir| failed_disk(dir))).collect(),
+        volumes: mounted.values().map(|mounted| volume(mounted, size_limit)).collect(),
+    }
+}
+
+fn state(node: &Node) -> State {
+    if node.is_leaving() {
+        State::Notable("left the cluster")
+    } else if !node.is_registered() {
+        State::Bad("no master")
+    } else if node.store().state().get().maintenance {
+        State::Notable("in maintenance")
+    } else {
+        State::Good("serving")
+    }
+}
+
+fn disk(Capacity { location, space, max_volumes, .. }: &Capacity, volumes: u64) -> Disk {
+    let settings = &location.settings;
+    let disk_type = if settings.disk_type.is_empty() { "hdd" } else { &settings.disk_type };
+    Disk {
+        folder: settings.dir.display().to_string(),
+        labels: [disk_type.to_owned()].into_iter().chain(settings.tags.iter().cloned()).collect(),
+        total_bytes: space.total,
+        free_bytes: space.free,
+        volumes,
+        max_volumes: max_volumes.unwrap_or(0).into(),
+        state: if location.folder.is_low_on_space() { State::Bad("low on space") } else { State::Good("ok") },
+    }
+}
+
+fn failed_disk(dir: &Path) -> Disk {
+    let (folder, state) = (dir.display().to_string(), State::Bad("failed to open"));
+    Disk { folder, labels: Vec::new(), total_bytes: 0, free_bytes: 0, volumes: 0, max_volumes: 0, state }
+}
+
+fn volume(Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Volume {
+    let status = volume.status();
+    Volume {
+        id: volume.id().0,
+        collection: volume.name().collection.to_string(),
+        folder: location.settings.dir.display().to_string(),
+        bytes: status.dat_len,
+        files: status.totals.files.saturating_sub(status.totals.deleted),
+        garbage_bytes: status.totals.deleted_bytes,
+        replication: status.superblock.placement.to_string(),
+        ttl: status.superblock.ttl.to_string(),
+        state: match status.access {
+            Access::ReadOnly => State::Notable("read-only"),
+            Access::DeleteOnly => State::Notable("deletes only"),
+            Access::Writable if status.low_on_space => State::Bad("disk low"),
+            Access::Writable if size_limit.is_some_and(|limit| status.dat_len >= limit) => {
+                State::Good("full")
+            }
+            Access::Writable => State::Good("writable"),
+        },
+    }
+}

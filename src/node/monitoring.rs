@@ -1,0 +1,95 @@
+//! This server's metrics: as text for a scrape, and pushed to the gateway that the master names.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Node;
+use crate::cluster::PushGateway;
+use crate::disk;
+use crate::format::OffsetWidth;
+use crate::metrics::store::{FolderState, StoreState, VolumeState};
+use crate::store::{Capacity, Mounted};
+use crate::volume::Access;
+
+impl Node {
+    /// Waits for no disk, but walks every volume.
+    pub(crate) fn metrics(&self) -> String {
+        let failed = self.store.failed_folders().iter();
+        let failed = failed.map(|dir| FolderState {
+            name: dir.display().to_string(),
+            failed: true,
+            ..Default::default()
+        });
+        crate::metrics::render(&StoreState {
+            folders: self.store.capacities().iter().map(folder).chain(failed).collect(),
+            volumes: self.store.volumes().values().map(volume).collect(),
+            io_errors: disk::io_errors(),
+            four_byte_offsets: self.release().starts_with(OffsetWidth::Four.build_name()),
+            ..Default::default()
+        })
+    }
+
+    /// Pushes for as long as it is polled, and follows a change of gateway when a master is next reached.
+    pub(crate) async fn push_metrics(self: Arc<Self>) {
+        let mut configuration = self.masters.configuration();
+        loop {
+            let current = configuration.borrow_and_update().clone();
+            let wanted = current
+                .filter(|master| !master.metrics_address.is_empty() && master.metrics_interval_seconds > 0);
+            let pushing = async {
+                if let Some(master) = wanted {
+                    let interval = Duration::from_secs(master.metrics_interval_seconds.into());
+                    self.push_to(&master.metrics_address, interval).await;
+                }
+                std::future::pending().await
+            };
+            tokio::select! {
+                () = pushing => {}
+                changed = configuration.changed() => if changed.is_err() { return },
+            }
+        }
+    }
+
+    /// Returns only if `address` cannot be used at all.
+    async fn push_to(&self, address: &str, interval: Duration) {
+        let gateway = match PushGateway::new(address, &self.identity.address) {
+            Ok(gateway) => gateway,
+            Err(error) => return tracing::warn!("cannot push metrics: {error}"),
+        };
+        tracing::info!("pushing metrics to {gateway} every {interval:?}");
+        let mut was_failing = false;
+        loop {
+            let outcome = gateway.replace(self.metrics()).await;
+            match &outcome {
+                Err(error) if !was_failing => tracing::warn!("cannot push metrics to {gateway}: {error}"),
+                Ok(()) if was_failing => tracing::info!("{gateway} takes our metrics again"),
+                _ => {}
+            }
+            was_failing = outcome.is_err();
+            tokio::time::sleep(interval).await;
+        }
+    }
+}
+
+fn folder(Capacity { location, space, max_volumes, .. }: &Capacity) -> FolderState {
+    FolderState {
+        name: location.settings.dir.display().to_string(),
+        max_volumes: max_volumes.unwrap_or(0).into(),
+        total_bytes: space.total,
+        free_bytes: space.free,
+        reserved_bytes: location.settings.min_free_space.bytes_of(space.total),
+        failed: false,
+    }
+}
+
+fn volume(Mounted { volume, .. }: &Mounted) -> VolumeState {
+    let status = volume.status();
+    VolumeState {
+        collection: volume.name().collection.to_string(),
+        bytes: status.dat_len,
+        deleted_bytes: status.totals.deleted_bytes,
+        refuses_changes: status.access == Access::ReadOnly,
+        takes_only_deletes: status.access == Access::DeleteOnly,
+        disk_is_low: status.low_on_space,
+    }
+}
