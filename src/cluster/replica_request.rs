@@ -46,7 +46,9 @@ impl Forwarded {
             .as_ref()
             .and_then(|json| serde_json::from_slice::<BTreeMap<String, String>>(json).ok());
         for (name, value) in pairs.into_iter().flatten() {
-            request.headers.insert(HeaderName::try_from(format!("seaweed-{name}"))?, value.try_into()?);
+            request
+                .headers
+                .insert(HeaderName::try_from(format!("seaweed-{name}"))?, value.into_bytes().try_into()?);
         }
         request.body.reserve_exact(needle.data().len() + 2);
         request.body.push(part_head(&boundary, meta, md5));

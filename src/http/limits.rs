@@ -5,7 +5,7 @@ const MIB: usize = 1024 * KIB;
 
 /// The request line and headers together. A needle's pairs alone may take 64 KiB.
 pub(super) const HEADER_BYTES: usize = 256 * KIB;
-pub(super) const HEADER_COUNT: usize = 1024;
+pub(super) const HEADER_COUNT: usize = 500;
 
 /// What a multipart body may hold beyond `-fileSizeLimitMB`: boundaries, part headers and fields.
 pub(super) const FORM_OVERHEAD: u64 = MIB as u64;

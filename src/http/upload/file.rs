@@ -107,6 +107,8 @@ fn find_in(mut form: Form) -> Result<File, FormError> {
 
 /// The name in a raw upload's `Content-Disposition`, which may be just `filename=a.txt`.
 fn raw_name(header: Bytes) -> Option<Bytes> {
+    // Go's server passes over a lone `filename*` here, and a file must get the same name from either.
+    memchr::memmem::find(&header, b"name=")?;
     let has_kind = header.starts_with(b"inline") || header.starts_with(b"attachment");
     let header = if has_kind { header } else { [b"attachment; ", &header[..]].concat().into() };
     let disposition = MediaType::parse(&header).ok()?;

@@ -68,6 +68,8 @@ impl Form {
             let Some(line) = self.input.line(&mut allowance)? else { return Ok(None) };
             match line.strip_prefix(&self.delimiter[2..]).map(<[u8]>::trim_ascii_end) {
                 Some(b"--") => return Ok(None),
+                // Hand-made bodies often lack the final dashes.
+                Some(b"") if self.input.peek(1).is_empty() => return Ok(None),
                 Some(b"") if self.parts == limits::FORM_PARTS => return Err(FormError::TooManyParts),
                 Some(b"") => {
                     self.bare_newlines |= self.parts == 0 && !line.ends_with(b"\r\n");

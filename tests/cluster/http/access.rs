@@ -73,8 +73,9 @@ fn tokens_travel_to_replicas_in_both_directions() {
         let target = |access| format!("{}_1?jwt={}", fid(key), token(access, fid(key)));
         first.upload(target("write"), "data").expect(201);
         assert_eq!(second.read(target("read")), b"data");
-        first.delete(target("write")).send().expect(202);
-        second.get(target("read")).send().expect(404);
+        // Go passes the token of a delete on only over HTTPS.
+        servers[0].delete(target("write")).send().expect(202);
+        servers[1].get(target("read")).send().expect(404);
     }
 }
 

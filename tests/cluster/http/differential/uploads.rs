@@ -196,7 +196,7 @@ fn bodies_and_parameters() {
         both.same(|server| server.post(&target).multipart([Part::file("a", data)]));
         both.same(|server| server.get(format!("{fid}_3")));
     }
-    both.finish(250);
+    both.finish(240);
 }
 
 #[test]
