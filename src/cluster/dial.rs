@@ -15,11 +15,20 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     config::ServerAddress,
-    security::{Connector, Security, Stream},
+    security::{Connector, Security, Sources, Stream},
 };
 
 /// The longest gRPC message, in either direction. Go allows the same.
 pub(crate) const MAX_MESSAGE_LEN: usize = 1 << 30;
+
+/// HTTP/2 flow control, in both directions. The windows are all that a receiver which has fallen behind holds in
+/// memory, and fill 10 Gbit/s at a round trip of 3 ms.
+pub(crate) mod flow {
+    pub(crate) const STREAM_WINDOW: u32 = 4 << 20;
+    pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
+    /// With the default of 16 KiB, a copy spends its time on system calls.
+    pub(crate) const MAX_FRAME_LEN: u32 = 512 << 10;
+}
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Go's servers hang up on clients that ping much more often.
@@ -49,7 +58,7 @@ impl Dialer {
 
     /// A connection to a server's HTTP port, encrypted if `security.toml` says so.
     pub(crate) async fn http(&self, server: &ServerAddress) -> io::Result<Stream> {
-        connect(self.source, &self.http_tls, &server.host, server.http_port).await
+        connect(self.source, Sources::Any, &self.http_tls, &server.host, server.http_port).await
     }
 
     /// The shared gRPC channel to a server. It connects when it is used, and again after a failure.
@@ -63,22 +72,41 @@ impl Dialer {
 
     /// A channel with a connection of its own, for a stream that must neither delay other calls nor wait for them.
     pub(crate) fn own_channel(&self, server: &ServerAddress) -> Channel {
+        self.channel_within(server, Sources::Any)
+    }
+
+    /// The rule is applied to each address as it is dialled, so a name cannot resolve its way around it.
+    pub(super) fn channel_within(&self, server: &ServerAddress, allowed: Sources) -> Channel {
         // The URI only names the server in requests; the connector below does the dialling.
         let endpoint = Endpoint::from_shared(format!("http://{}", server.grpc()))
             .unwrap_or_else(|_| Endpoint::from_static("http://seaweedfs"))
+            .initial_stream_window_size(flow::STREAM_WINDOW)
+            .initial_connection_window_size(flow::CONNECTION_WINDOW)
+            .max_frame_size(flow::MAX_FRAME_LEN)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let (source, tls, server) = (self.source, self.grpc_tls.clone(), server.clone());
         endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
             let (tls, server) = (tls.clone(), server.clone());
-            async move { connect(source, &tls, &server.host, server.grpc_port).await.map(TokioIo::new) }
+            async move { connect(source, allowed, &tls, &server.host, server.grpc_port).await.map(TokioIo::new) }
         }))
     }
 }
 
-async fn connect(source: Option<IpAddr>, tls: &Connector, host: &str, port: u16) -> io::Result<Stream> {
+async fn connect(
+    source: Option<IpAddr>,
+    allowed: Sources,
+    tls: &Connector,
+    host: &str,
+    port: u16,
+) -> io::Result<Stream> {
     let mut failure = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
     for target in within_time(lookup_host((host, port))).await? {
+        if let Some(kind) = allowed.refusal(target.ip()) {
+            let reason =
+                format!("invalid source: {kind} addresses need -volume.allowUntrustedRemoteEndpoints");
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
+        }
         match within_time(connect_from(source_for(source, target.ip()), target)).await {
             Ok(socket) => return within_time(tls.connect(host, socket)).await,
             Err(error) => failure = error,

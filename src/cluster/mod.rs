@@ -3,13 +3,15 @@
 mod dial;
 mod locations;
 mod masters;
+mod peer;
 mod peer_http;
 mod push_gateway;
 mod replica_request;
 
-pub(crate) use dial::{Dialer, MAX_MESSAGE_LEN};
+pub(crate) use dial::{Dialer, MAX_MESSAGE_LEN, flow};
 pub(crate) use locations::Holder;
 pub(crate) use masters::Masters;
+pub(crate) use peer::Peer;
 pub(crate) use peer_http::{PeerHttp, PeerRequest, PeerResponse};
 pub(crate) use push_gateway::PushGateway;
 pub(crate) use replica_request::{Forwarded, REQUEST_ID};

@@ -10,12 +10,9 @@ const WITHOUT_EFFECT: &[(&str, &[&str], &str)] = &[
     ("readBufferSizeMB", &["4"], "large reads stream in pieces of a fixed size"),
     ("index", &["", "memory"], "this version keeps every index in memory"),
     ("index.leveldbTimeout", &["0"], "this version keeps every index in memory"),
-    ("compactionMBps", &["0"], NOT_BUILT),
-    ("maintenanceMBps", &["0"], NOT_BUILT),
     ("selfHeal", &["false"], NOT_BUILT),
     ("scrubIntervalHours", &["0"], NOT_BUILT),
     ("verifyRanges", &["false"], NOT_BUILT),
-    ("volume.allowUntrustedRemoteEndpoints", &["false"], NOT_BUILT),
 ];
 
 pub(super) fn without_effect(given: &[Given]) -> impl Iterator<Item = String> {

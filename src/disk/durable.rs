@@ -49,7 +49,13 @@ impl Drop for Staged {
 impl Disk {
     /// Starts a file that is to become `target`.
     pub(crate) fn stage(&self, target: &Path) -> Result<Staged> {
+        self.stage_tagged(target, "")
+    }
+
+    /// The `tag` keeps it apart from others with the same target.
+    pub(super) fn stage_tagged(&self, target: &Path, tag: &str) -> Result<Staged> {
         let mut temporary = OsString::from(target);
+        temporary.push(tag);
         temporary.push(STAGED_SUFFIX);
         let file = self.open(temporary.as_ref(), Open::Create)?;
         Ok(Staged { disk: self.clone(), file, target: target.to_owned(), committed: false })

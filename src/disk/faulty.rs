@@ -4,6 +4,7 @@ use std::{
     any::Any,
     collections::BTreeMap,
     io::{self, IoSlice},
+    ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
     time::SystemTime,
@@ -210,6 +211,12 @@ impl RawFile for FaultyFile {
 
     fn sync(&self) -> io::Result<()> {
         self.change(|content| content.synced = content.bytes.clone())
+    }
+
+    fn start_sync(&self, _: Range<u64>) {}
+
+    fn set_modified(&self, _: SystemTime) -> io::Result<()> {
+        self.change(|_| {})
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

@@ -5,6 +5,7 @@ use std::{
     ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use bytes::Bytes;
@@ -101,6 +102,22 @@ impl File {
             offset += count as u64;
         }
         Ok(())
+    }
+
+    /// Writes the next piece of a long file, and keeps the device busy with what came before. Left to the final
+    /// sync, gigabytes would go out at once and hold up every other sync on the disk.
+    pub(crate) fn write_behind(&self, piece: &[u8], offset: u64) -> Result<()> {
+        const STRETCH_LEN: u64 = 8 << 20;
+        self.write(&[piece], offset)?;
+        let [start, end] = [offset, offset + piece.len() as u64].map(|at| at - at % STRETCH_LEN);
+        if start < end {
+            self.0.raw.start_sync(start..end);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_modified(&self, time: SystemTime) -> Result<()> {
+        self.0.raw.set_modified(time).context("set the time of", self.path())
     }
 
     pub(crate) fn sync(&self) -> Result<()> {

@@ -8,9 +8,11 @@ mod durable;
 pub(crate) mod faulty;
 mod file;
 mod folder;
+mod incoming;
 mod os;
 mod pool;
 mod system;
+mod throttle;
 
 use std::{
     any::Any,
@@ -22,10 +24,13 @@ use std::{
     },
 };
 
+pub(crate) use durable::Staged;
 pub(crate) use file::File;
 pub(crate) use folder::Folder;
+pub(crate) use incoming::Incoming;
 pub(crate) use pool::background;
 pub(crate) use system::{Open, Space, Stat};
+pub(crate) use throttle::Throttle;
 
 use self::{pool::Pool, system::FileSystem};
 

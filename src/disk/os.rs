@@ -4,8 +4,10 @@ use std::{
     any::Any,
     fs,
     io::{self, IoSlice},
+    ops::Range,
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::Path,
+    time::SystemTime,
 };
 
 use super::system::{FileSystem, Open, RawFile, Space, Stat};
@@ -97,6 +99,21 @@ impl RawFile for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    #[cfg(target_os = "linux")]
+    #[allow(unsafe_code)]
+    fn start_sync(&self, range: Range<u64>) {
+        let (descriptor, len) = (std::os::fd::AsRawFd::as_raw_fd(self), range.end - range.start);
+        // SAFETY: the call takes no pointer, and the descriptor is open. Failures show at the next sync.
+        unsafe { libc::sync_file_range(descriptor, range.start as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn start_sync(&self, _: Range<u64>) {}
+
+    fn set_modified(&self, time: SystemTime) -> io::Result<()> {
+        fs::File::set_modified(self, time)
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

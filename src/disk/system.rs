@@ -3,6 +3,7 @@
 use std::{
     any::Any,
     io::{self, IoSlice},
+    ops::Range,
     path::Path,
     time::SystemTime,
 };
@@ -67,6 +68,9 @@ pub(super) trait RawFile: Send + Sync {
     fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> usize;
     fn write_at(&self, pieces: &[IoSlice<'_>], offset: u64) -> io::Result<usize>;
     fn sync(&self) -> io::Result<()>;
+    /// Has the system start to store `range`, without waiting for that.
+    fn start_sync(&self, range: Range<u64>);
+    fn set_modified(&self, time: SystemTime) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     /// Reserves room for `len` bytes without changing the file's length.
     fn preallocate(&self, len: u64) -> io::Result<()>;

@@ -4,6 +4,7 @@
 use tonic::{Code, Status};
 
 use crate::{
+    disk,
     format::{InvalidCollection, InvalidPlacement, InvalidTtl},
     node::NodeError,
     store::StoreError,
@@ -25,6 +26,12 @@ impl From<StoreError> for Status {
             _ => Code::Unknown,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<disk::Error> for Status {
+    fn from(error: disk::Error) -> Self {
+        Self::unknown(error.to_string())
     }
 }
 

@@ -11,7 +11,7 @@ use tower::ServiceExt;
 
 use super::service::{Caller, Service};
 use crate::{
-    cluster::MAX_MESSAGE_LEN,
+    cluster::{MAX_MESSAGE_LEN, flow},
     node::Node,
     proto::{SERVED_DESCRIPTORS, volume_server_pb::volume_server_server::VolumeServerServer},
     security::{Acceptor, Security},
@@ -82,6 +82,9 @@ async fn serve_connection(
         .timer(TokioTimer::new())
         .keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
+        .initial_stream_window_size(flow::STREAM_WINDOW)
+        .initial_connection_window_size(flow::CONNECTION_WINDOW)
+        .max_frame_size(flow::MAX_FRAME_LEN)
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .serve_connection(TokioIo::new(stream), service);
     let mut connection = std::pin::pin!(connection);

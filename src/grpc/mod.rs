@@ -2,10 +2,12 @@
 
 mod arguments;
 mod error;
+mod files;
 mod listener;
 mod needles;
 mod server;
 mod service;
+mod streams;
 mod volumes;
 
 pub(crate) use listener::serve;

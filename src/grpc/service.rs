@@ -2,9 +2,9 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::{Result, needles, server, volumes};
+use super::{Result, files, needles, server, streams::Answers, volumes};
 use crate::{
     node::Node,
     proto::volume_server_pb::{volume_server_server::VolumeServer, *},
@@ -73,6 +73,11 @@ rpcs! {
         [Whitelist, InService] => volumes::configure;
     volume_status(VolumeStatusRequest) -> VolumeStatusResponse,
         [] => volumes::status;
+
+    copy_file(CopyFileRequest) -> Answers<CopyFileResponse>,
+        [] => files::copy;
+    receive_file(Streaming<ReceiveFileRequest>) -> ReceiveFileResponse,
+        [InService] => files::receive;
 
     volume_needle_status(VolumeNeedleStatusRequest) -> VolumeNeedleStatusResponse,
         [Whitelist] => needles::status;

@@ -8,6 +8,7 @@ mod monitoring;
 mod needles;
 mod proxy;
 mod replicate;
+mod transfer;
 
 use std::sync::{
     Arc, OnceLock,
@@ -24,9 +25,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     cluster::{ClusterError, Dialer, Masters, PeerHttp},
-    config::{ClusterSettings, NetworkSettings, SEAWEEDFS_VERSION, ServerAddress, VERSION},
+    config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
     disk,
     format::OffsetWidth,
+    security::Sources,
     store::{Store, StoreError},
     volume::{ReadError, WriteError},
 };
@@ -37,6 +39,9 @@ pub(crate) struct Node {
     masters: Masters,
     peers: PeerHttp,
     dialer: Arc<Dialer>,
+    /// Where a caller may have us copy from.
+    sources: Sources,
+    maintenance: MaintenanceSettings,
     /// The offset width of the master's build, once we have had to ask.
     master_width: OnceLock<OffsetWidth>,
     registered: AtomicBool,
@@ -64,15 +69,13 @@ pub(crate) enum NodeError {
     Write(#[from] WriteError),
     #[error(transparent)]
     Cluster(#[from] ClusterError),
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
 }
 
 impl Node {
-    pub(crate) fn new(
-        network: &NetworkSettings,
-        cluster: &ClusterSettings,
-        store: Arc<Store>,
-        dialer: Arc<Dialer>,
-    ) -> Self {
+    pub(crate) fn new(settings: &Settings, store: Arc<Store>, dialer: Arc<Dialer>) -> Self {
+        let Settings { network, cluster, maintenance, security, .. } = settings;
         let identity = Identity {
             address: network.address(),
             public_url: network.public_url.clone(),
@@ -87,6 +90,8 @@ impl Node {
             masters,
             peers: PeerHttp::new(dialer.clone()),
             dialer,
+            sources: Sources::allowed(&network.ip, security.allow_untrusted_remote_endpoints),
+            maintenance: maintenance.clone(),
             master_width: OnceLock::new(),
             registered: AtomicBool::new(false),
             leaving: CancellationToken::new(),

@@ -6,6 +6,7 @@
 mod document;
 mod error;
 mod guard;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -23,6 +24,7 @@ use document::Document;
 pub(crate) use error::SecurityError;
 use guard::Rules;
 pub(crate) use guard::{Access, Guard};
+pub(crate) use sources::Sources;
 pub(crate) use tls::{Acceptor, Connector, Stream};
 use tls::{Endpoints, TlsPlan};
 pub(crate) use token::{TokenError, find_token};

@@ -91,7 +91,7 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     store.start_upkeep();
 
     let dialer = Dialer::new(ports.ip, &security);
-    let node = Arc::new(Node::new(&settings.network, &settings.cluster, store.clone(), dialer));
+    let node = Arc::new(Node::new(&settings, store.clone(), dialer));
     monitoring.start(&node)?;
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));

@@ -72,8 +72,20 @@ impl Store {
 
     /// Of the folders of this type that have room, the first with the fewest volumes.
     pub(super) fn place(&self, disk_type: &str) -> Option<Arc<DiskLocation>> {
-        let suitable =
-            |capacity: &Capacity| capacity.location.settings.disk_type == disk_type && capacity.has_room();
+        self.place_where(disk_type, |_| true)
+    }
+
+    /// Like [`Store::place`], among the folders that meet a `condition`.
+    pub(super) fn place_where(
+        &self,
+        disk_type: &str,
+        condition: impl Fn(&DiskLocation) -> bool,
+    ) -> Option<Arc<DiskLocation>> {
+        let suitable = |capacity: &Capacity| {
+            capacity.location.settings.disk_type == disk_type
+                && capacity.has_room()
+                && condition(&capacity.location)
+        };
         let emptiest = self.capacities().into_iter().filter(suitable).min_by_key(|capacity| capacity.volumes);
         emptiest.map(|capacity| capacity.location)
     }

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use super::TransferError;
 use crate::{
     disk,
     format::VolumeId,
@@ -23,6 +24,8 @@ pub(crate) enum StoreError {
     Open(VolumeId, OpenError),
     #[error("version mismatch for VolumeServerState (got {stored}, want {sent})")]
     StateVersion { stored: u32, sent: u32 },
+    #[error(transparent)]
+    Transfer(#[from] TransferError),
     #[error(transparent)]
     Write(#[from] WriteError),
     #[error(transparent)]

@@ -10,6 +10,7 @@ mod lifecycle;
 mod location;
 mod startup;
 mod state;
+mod transfer;
 mod upkeep;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
@@ -22,6 +23,7 @@ pub(crate) use location::DiskLocation;
 use parking_lot::Mutex;
 pub(crate) use state::ServerState;
 use tokio::sync::Notify;
+pub(crate) use transfer::{Offer, Purpose, TransferError};
 
 use self::claims::Claims;
 use crate::{

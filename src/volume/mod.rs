@@ -5,6 +5,7 @@
 
 mod append;
 mod error;
+mod export;
 mod files;
 mod marks;
 mod open;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 pub(crate) use append::{Durability, Written};
 use arc_swap::ArcSwap;
 pub(crate) use error::{OpenError, ReadError, Tiered, WriteError};
+pub(crate) use export::Exported;
 pub(crate) use files::VolumeFiles;
 pub(crate) use marks::Access;
 pub(crate) use open::Blueprint;

@@ -1,0 +1,42 @@
+//! A volume's files as a peer copies them.
+
+use std::path::{Path, PathBuf};
+
+use super::{Volume, VolumeFiles};
+use crate::disk::{self, Disk, File, Open, Stat};
+
+/// An open file, and how it was at a moment when it ended on a whole record or row.
+pub(crate) struct Exported {
+    pub(crate) file: File,
+    pub(crate) stat: Stat,
+}
+
+impl Exported {
+    pub(crate) fn open(disk: &Disk, path: &Path) -> disk::Result<Option<Self>> {
+        let Some(file) = disk.open_if_present(path, Open::Read)? else { return Ok(None) };
+        Ok(Some(Self { stat: file.stat()?, file }))
+    }
+}
+
+impl VolumeFiles {
+    /// Where the volume keeps its file with this extension.
+    pub(crate) fn path(&self, extension: &str) -> disk::Result<PathBuf> {
+        match extension {
+            "idx" | "cpx" | "sdx" => Ok(self.idx_path()?.with_extension(extension)),
+            _ => Ok(self.in_data_dir(extension)),
+        }
+    }
+}
+
+impl Volume {
+    pub(crate) fn files(&self) -> &VolumeFiles {
+        &self.files
+    }
+
+    /// One of the volume's files if it exists, and the compaction revision that it belongs to.
+    pub(crate) fn export(&self, extension: &str) -> disk::Result<(Option<Exported>, u16)> {
+        let _still = self.appender.lock();
+        let file = Exported::open(self.files.disk(), &self.files.path(extension)?)?;
+        Ok((file, self.snapshot().superblock.revision))
+    }
+}
