@@ -8,8 +8,6 @@ const NOT_BUILT: &str = "this version does not have that feature";
 const WITHOUT_EFFECT: &[(&str, &[&str], &str)] = &[
     ("pulseSeconds", &["5"], "heartbeats are always 5 s apart"),
     ("readBufferSizeMB", &["4"], "large reads stream in pieces of a fixed size"),
-    ("index", &["", "memory"], "this version keeps every index in memory"),
-    ("index.leveldbTimeout", &["0"], "this version keeps every index in memory"),
     ("selfHeal", &["false"], NOT_BUILT),
     ("scrubIntervalHours", &["0"], NOT_BUILT),
     ("verifyRanges", &["false"], NOT_BUILT),

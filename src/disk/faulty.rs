@@ -80,6 +80,14 @@ impl FaultyDisk {
         state.contents[at].synced = state.contents[at].bytes.clone();
     }
 
+    /// Likewise for every file that has been removed, and may still be open.
+    pub(crate) fn edit_nameless(&self, edit: impl Fn(&mut Vec<u8>)) {
+        let State { contents, names, .. } = &mut *self.0.lock();
+        let nameless =
+            contents.iter_mut().enumerate().filter(|(at, _)| !names.values().any(|named| named == at));
+        nameless.for_each(|(_, content)| edit(&mut content.bytes));
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
         let mut state = self.0.lock();
         state.step()?;
@@ -106,7 +114,11 @@ impl State {
     }
 
     fn stat(&self, at: usize) -> Stat {
-        Stat { len: self.contents[at].bytes.len() as u64, modified: SystemTime::now() }
+        Stat {
+            len: self.contents[at].bytes.len() as u64,
+            modified: SystemTime::now(),
+            identity: (0, at as u64),
+        }
     }
 }
 

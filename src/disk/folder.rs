@@ -2,10 +2,15 @@
 
 use std::{
     path::PathBuf,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
-use super::Disk;
+use parking_lot::Mutex;
+
+use super::{Disk, Result, Scratch};
 
 pub(crate) struct Folder {
     pub(crate) disk: Disk,
@@ -13,12 +18,21 @@ pub(crate) struct Folder {
     /// `-dir.idx`, or else the same as `data_dir`.
     pub(crate) index_dir: PathBuf,
     low_on_space: AtomicBool,
+    scratch: Mutex<Option<Arc<Scratch>>>,
 }
 
 impl Folder {
     pub(crate) fn new(disk: Disk, data_dir: PathBuf, index_dir: Option<PathBuf>) -> Self {
         let index_dir = index_dir.unwrap_or_else(|| data_dir.clone());
-        Self { disk, data_dir, index_dir, low_on_space: AtomicBool::new(false) }
+        Self { disk, data_dir, index_dir, low_on_space: AtomicBool::new(false), scratch: Mutex::default() }
+    }
+
+    /// The scratch file beside the indexes, made on first use.
+    pub(crate) fn scratch(&self) -> Result<Arc<Scratch>> {
+        match &mut *self.scratch.lock() {
+            Some(scratch) => Ok(scratch.clone()),
+            none => Ok(none.insert(Scratch::create(&self.disk, &self.index_dir)?).clone()),
+        }
     }
 
     /// Whether free space was below `-minFreeSpace` when it was last measured.

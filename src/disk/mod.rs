@@ -3,6 +3,7 @@
 //! Calls block unless they are `async`. From a task, make them inside [`Disk::run`] or [`background`].
 
 mod buffer;
+mod descriptors;
 mod durable;
 #[cfg(test)]
 pub(crate) mod faulty;
@@ -11,6 +12,7 @@ mod folder;
 mod incoming;
 mod os;
 mod pool;
+mod scratch;
 mod system;
 mod throttle;
 
@@ -19,7 +21,7 @@ use std::{
     io,
     path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicU64, Ordering},
     },
 };
@@ -29,10 +31,11 @@ pub(crate) use file::File;
 pub(crate) use folder::Folder;
 pub(crate) use incoming::Incoming;
 pub(crate) use pool::background;
+pub(crate) use scratch::{Page, Scratch};
 pub(crate) use system::{Open, Space, Stat};
 pub(crate) use throttle::Throttle;
 
-use self::{pool::Pool, system::FileSystem};
+use self::{descriptors::Descriptors, pool::Pool, system::FileSystem};
 
 /// How much to read or write at once when streaming: small enough to stay in the processor's cache between
 /// the read, the checksum and the write.
@@ -100,7 +103,10 @@ pub(crate) struct Disk {
 
 impl Disk {
     pub(crate) fn real() -> Self {
-        Self { system: Arc::new(os::Os), pool: Arc::default() }
+        // Files get half of the process's descriptors, so that they cannot keep connections from being accepted.
+        static SYSTEM: LazyLock<Descriptors> =
+            LazyLock::new(|| Descriptors::new(os::Os, os::descriptor_limit() / 2));
+        Self { system: Arc::new(SYSTEM.clone()), pool: Arc::default() }
     }
 
     /// Runs a short blocking job on one of this disk's threads. It runs to its end even if the future is dropped.

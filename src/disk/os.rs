@@ -5,7 +5,7 @@ use std::{
     fs,
     io::{self, IoSlice},
     ops::Range,
-    os::unix::fs::{FileExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::Path,
     time::SystemTime,
 };
@@ -15,7 +15,16 @@ use super::system::{FileSystem, Open, RawFile, Space, Stat};
 pub(super) struct Os;
 
 fn stat_of(metadata: &fs::Metadata) -> io::Result<Stat> {
-    Ok(Stat { len: metadata.len(), modified: metadata.modified()? })
+    Ok(Stat {
+        len: metadata.len(),
+        modified: metadata.modified()?,
+        identity: (metadata.dev(), metadata.ino()),
+    })
+}
+
+pub(super) fn descriptor_limit() -> usize {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
 impl FileSystem for Os {

@@ -21,6 +21,8 @@ pub(crate) enum Open {
 pub(crate) struct Stat {
     pub(crate) len: u64,
     pub(crate) modified: SystemTime,
+    /// Device and inode: what the file is, whatever it is called.
+    pub(crate) identity: (u64, u64),
 }
 
 /// A file system's size, and how much of it an ordinary user can still fill, in bytes.

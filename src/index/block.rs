@@ -3,13 +3,21 @@
 //! Each of an entry's three fields is stored as its distance from the block's smallest, in a fixed number of
 //! bits. Neighbours in a block were written at about the same time, so that is four to six bytes an entry,
 //! and any entry can be read without unpacking the others.
+//!
+//! A block is plain bytes, so that it reads the same from memory and from a page: for each field, the smallest
+//! value (8) and the width (1); the number of entries (2); the entries; and spare room for reading past them.
 
-use std::array;
+use std::{array, cmp::Ordering};
+
+use bytes::{Buf, BufMut};
 
 use super::Entry;
 use crate::format::{ALIGNMENT, Extent, NeedleId};
 
 const FIELDS: usize = 3;
+const HEADER_LEN: usize = 9 * FIELDS + 2;
+/// A field is read by way of this many bytes, wherever it starts and however short it is.
+const WINDOW_LEN: usize = size_of::<u128>();
 
 /// An id and its entry as plain numbers: the id, the offset in units of 8, and the size with the delete mark.
 #[derive(Clone, Copy)]
@@ -35,55 +43,79 @@ impl Slot {
     }
 }
 
-pub(super) struct Block {
-    words: Box<[u64]>,
-    smallest: [u64; FIELDS],
-    widths: [u8; FIELDS],
-    len: u16,
+/// A view of the bytes that [`Block::pack`] made.
+pub(super) struct Block<'a> {
+    columns: [Column; FIELDS],
+    len: usize,
+    bits: &'a [u8],
 }
 
-impl Block {
+#[derive(Clone, Copy)]
+struct Column {
+    smallest: u64,
+    width: usize,
+}
+
+impl<'a> Block<'a> {
     /// Longer blocks spread the header over more entries, but take longer to repack for a change.
     pub(super) const MAX_LEN: usize = 256;
 
     /// `slots` must be sorted by id, and no more than [`Block::MAX_LEN`].
-    pub(super) fn pack(slots: &[Slot]) -> Self {
-        let column = |field: usize| slots.iter().map(move |slot| slot.0[field]);
-        let smallest: [u64; FIELDS] = array::from_fn(|field| column(field).min().unwrap_or(0));
-        let widths = array::from_fn(|field| {
-            let used_bits = column(field).fold(0, |bits, value| bits | (value - smallest[field]));
-            (u64::BITS - used_bits.leading_zeros()) as u8
+    pub(super) fn pack(slots: &[Slot]) -> Box<[u8]> {
+        let columns: [Column; FIELDS] = array::from_fn(|field| {
+            let values = slots.iter().map(|slot| slot.0[field]);
+            let (smallest, largest) =
+                values.fold((u64::MAX, 0), |(low, high), value| (value.min(low), value.max(high)));
+            Column {
+                smallest,
+                width: (u64::BITS - largest.saturating_sub(smallest).leading_zeros()) as usize,
+            }
         });
+        let len = HEADER_LEN + slots.len() * slot_bits(&columns) / 8 + WINDOW_LEN;
+        let mut bytes = Vec::with_capacity(len);
+        for Column { smallest, width } in columns {
+            bytes.put_u64_le(smallest);
+            bytes.put_u8(width as u8);
+        }
+        bytes.put_u16_le(slots.len() as u16);
 
-        // One spare word lets every field be read as two words, wherever it starts.
-        let mut words = vec![0; slots.len() * slot_bits(widths) / 64 + 2].into_boxed_slice();
-        let mut bit = 0;
+        let (mut pending, mut pending_bits) = (0u128, 0);
         for slot in slots {
-            for (field, width) in widths.into_iter().enumerate() {
-                let shifted = u128::from(slot.0[field] - smallest[field]) << (bit % 64);
-                words[bit / 64] |= shifted as u64;
-                words[bit / 64 + 1] = (shifted >> 64) as u64;
-                bit += usize::from(width);
+            for (value, column) in slot.0.into_iter().zip(columns) {
+                pending |= u128::from(value - column.smallest) << pending_bits;
+                pending_bits += column.width;
+                if pending_bits >= 64 {
+                    bytes.extend((pending as u64).to_le_bytes());
+                    (pending, pending_bits) = (pending >> 64, pending_bits - 64);
+                }
             }
         }
-        Self { words, smallest, widths, len: slots.len() as u16 }
+        bytes.extend((pending as u64).to_le_bytes());
+        bytes.resize(len, 0);
+        bytes.into()
+    }
+
+    pub(super) fn new(mut bytes: &'a [u8]) -> Self {
+        let columns =
+            array::from_fn(|_| Column { smallest: bytes.get_u64_le(), width: bytes.get_u8().into() });
+        Self { columns, len: bytes.get_u16_le().into(), bits: bytes }
     }
 
     pub(super) fn get(&self, id: NeedleId) -> Option<Entry> {
-        let (mut low, mut high) = (0, usize::from(self.len));
+        let (mut low, mut high) = (0, self.len);
         while low < high {
             let middle = low.midpoint(high);
             match self.field(middle, 0).cmp(&id.0) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Greater => high = middle,
-                std::cmp::Ordering::Equal => return Some(self.slot(middle).entry()),
+                Ordering::Less => low = middle + 1,
+                Ordering::Greater => high = middle,
+                Ordering::Equal => return Some(self.slot(middle).entry()),
             }
         }
         None
     }
 
-    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
-        (0..usize::from(self.len)).map(|at| self.slot(at))
+    pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
+        (0..self.len).map(move |at| self.slot(at))
     }
 
     #[inline]
@@ -93,19 +125,14 @@ impl Block {
 
     #[inline]
     fn field(&self, at: usize, field: usize) -> u64 {
-        let before: usize = self.widths[..field].iter().copied().map(usize::from).sum();
-        let bit = at * slot_bits(self.widths) + before;
-        let pair = u128::from(self.words[bit / 64 + 1]) << 64 | u128::from(self.words[bit / 64]);
-        self.smallest[field] + (pair >> (bit % 64) & ((1 << self.widths[field]) - 1)) as u64
-    }
-
-    #[cfg(test)]
-    pub(super) fn heap_len(&self) -> usize {
-        size_of_val(&*self.words)
+        let Column { smallest, width } = self.columns[field];
+        let bit = at * slot_bits(&self.columns) + slot_bits(&self.columns[..field]);
+        let window = (&self.bits[bit / 8..]).get_u128_le();
+        smallest + ((window >> (bit % 8)) & ((1 << width) - 1)) as u64
     }
 }
 
 #[inline]
-fn slot_bits(widths: [u8; FIELDS]) -> usize {
-    widths.into_iter().map(usize::from).sum()
+fn slot_bits(columns: &[Column]) -> usize {
+    columns.iter().map(|column| column.width).sum()
 }

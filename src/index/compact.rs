@@ -4,7 +4,7 @@
 //! a block at a time as it grows. A row for an older id repacks one block. No change costs more than that, so
 //! readers never wait long.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeBounds};
 
 use super::{
     Entry, Totals,
@@ -17,8 +17,7 @@ const KEPT_UNPACKED: usize = Block::MAX_LEN / 2;
 
 #[derive(Default)]
 pub(crate) struct Index {
-    /// Keyed by each block's highest id.
-    blocks: BTreeMap<NeedleId, Block>,
+    pub(super) blocks: Blocks,
     /// The highest id in any block.
     packed_up_to: Option<NeedleId>,
     /// Sorted, and all above `packed_up_to`.
@@ -29,7 +28,7 @@ pub(crate) struct Index {
 impl Index {
     pub(crate) fn get(&self, id: NeedleId) -> Option<Entry> {
         if self.is_packed(id) {
-            return self.blocks.range(id..).next()?.1.get(id);
+            return Block::new(self.blocks.range(id..).next()?.1).get(id);
         }
         search(&self.newest, id).ok().map(|at| self.newest[at].entry())
     }
@@ -57,20 +56,20 @@ impl Index {
     fn pack_newest(&mut self, count: usize) {
         let slots = &self.newest[..count];
         self.packed_up_to = self.packed_up_to.max(slots.last().map(Slot::id));
-        insert_blocks(&mut self.blocks, slots);
+        self.blocks.pack(slots);
         self.newest.drain(..count);
     }
 
     /// Applies rows that are sorted by id and all within the packed range, repacking each block once.
     fn apply_to_blocks(&mut self, mut rows: &[Row]) {
         let mut slots = Vec::with_capacity(Block::MAX_LEN + 1);
-        while let Some((&highest, block)) = rows.first().and_then(|row| self.blocks.range(row.id..).next()) {
+        while let Some((highest, block)) = rows.first().and_then(|row| self.blocks.range(row.id..).next()) {
             let (within, later) = rows.split_at(rows.partition_point(|row| row.id <= highest));
             slots.clear();
-            slots.extend(block.slots());
+            slots.extend(Block::new(block).slots());
             within.iter().for_each(|&row| apply_to_slots(&mut slots, row, &mut self.totals));
             // Entries are never removed, so the last of the new blocks has the old one's key and replaces it.
-            insert_blocks(&mut self.blocks, &slots);
+            self.blocks.pack(&slots);
             rows = later;
         }
     }
@@ -78,8 +77,7 @@ impl Index {
     #[cfg(test)]
     pub(super) fn heap_len(&self) -> usize {
         // The tree's nodes are about half full.
-        let per_block = 2 * size_of::<(NeedleId, Block)>();
-        let blocks: usize = self.blocks.values().map(|block| per_block + block.heap_len()).sum();
+        let blocks = self.blocks.bytes() + self.blocks.map.len() * 2 * size_of::<(NeedleId, Box<[u8]>)>();
         blocks + self.newest.capacity() * size_of::<Slot>()
     }
 }
@@ -100,7 +98,7 @@ impl Loader {
         }
         self.gathered.push(row);
         // Growing with the index keeps the repacking linear in the number of rows.
-        if self.gathered.len() >= (self.index.blocks.len() * Block::MAX_LEN / 4).max(1 << 16) {
+        if self.gathered.len() >= (self.index.blocks.map.len() * Block::MAX_LEN / 4).max(1 << 16) {
             self.apply_gathered();
         }
     }
@@ -139,11 +137,37 @@ fn apply_to_slots(slots: &mut Vec<Slot>, row: Row, totals: &mut Totals) {
     }
 }
 
-/// Packs `slots` into as few blocks as hold them, of equal length so that each has room to grow.
-fn insert_blocks(blocks: &mut BTreeMap<NeedleId, Block>, slots: &[Slot]) {
-    let count = slots.len().div_ceil(Block::MAX_LEN);
-    for at in 0..count {
-        let run = &slots[at * slots.len() / count..(at + 1) * slots.len() / count];
-        blocks.insert(run[run.len() - 1].id(), Block::pack(run));
+/// Packed blocks, keyed by the highest id in each.
+#[derive(Default)]
+pub(super) struct Blocks {
+    map: BTreeMap<NeedleId, Box<[u8]>>,
+    bytes: usize,
+}
+
+impl Blocks {
+    pub(super) fn range(&self, keys: impl RangeBounds<NeedleId>) -> impl Iterator<Item = (NeedleId, &[u8])> {
+        self.map.range(keys).map(|(&key, block)| (key, &**block))
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn insert(&mut self, key: NeedleId, block: Box<[u8]>) {
+        self.bytes += block.len();
+        self.bytes -= self.map.insert(key, block).map_or(0, |old| old.len());
+    }
+
+    pub(super) fn remove(&mut self, key: NeedleId) {
+        self.bytes -= self.map.remove(&key).map_or(0, |old| old.len());
+    }
+
+    /// Packs `slots` into as few blocks as hold them, of equal length so that each has room to grow.
+    fn pack(&mut self, slots: &[Slot]) {
+        let count = slots.len().div_ceil(Block::MAX_LEN);
+        for at in 0..count {
+            let run = &slots[at * slots.len() / count..(at + 1) * slots.len() / count];
+            self.insert(run[run.len() - 1].id(), Block::pack(run));
+        }
     }
 }

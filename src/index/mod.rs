@@ -3,11 +3,13 @@
 mod block;
 mod compact;
 mod file;
+mod paged;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use compact::{Index, Loader};
 pub(crate) use file::IndexFile;
+pub(crate) use paged::{Lookup, PagedIndex};
 
 use crate::format::{Extent, NeedleId, Row};
 

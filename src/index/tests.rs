@@ -3,6 +3,7 @@ use std::collections::HashMap;
 use proptest::prelude::*;
 
 use super::*;
+use crate::disk::{Folder, faulty::FaultyDisk};
 
 /// How the ids of successive rows are spread.
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +47,7 @@ fn load(rows: &[Row]) -> Index {
     loader.finish()
 }
 
-fn assert_agrees_with_a_plain_map(index: &Index, rows: &[Row]) {
+fn assert_agrees_with_a_plain_map(index: &PagedIndex, rows: &[Row]) {
     let mut model = HashMap::new();
     for row in rows {
         match row.live() {
@@ -55,7 +56,7 @@ fn assert_agrees_with_a_plain_map(index: &Index, rows: &[Row]) {
         }
     }
     for id in rows.iter().flat_map(|row| [row.id, NeedleId(row.id.0.wrapping_add(1))]) {
-        assert_eq!(index.get(id), model.get(&id).copied(), "needle {id}");
+        assert_eq!(index.lookup(id).blocking_entry().unwrap(), model.get(&id).copied(), "needle {id}");
     }
 
     let count_and_bytes =
@@ -72,17 +73,31 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(40))]
 
     #[test]
-    fn loaded_and_then_changed_it_is_a_plain_map(
+    fn every_kind_of_index_is_a_plain_map(
         ids in prop::sample::select(&ALL_IDS[..]),
         count in 0..1500u64,
         max_size in prop::sample::select(&[0, 1024, i32::MAX as u32][..]),
         loaded: prop::sample::Index,
+        // Never: in memory. Once: a read-only volume's. Often: on disk.
+        page_out_every in prop::sample::select(&[None, Some(usize::MAX), Some(50)][..]),
         seed: u64,
     ) {
         let rows = history(ids, count, max_size, seed);
         let (stored, later) = rows.split_at(loaded.index(rows.len() + 1));
-        let mut index = load(stored);
-        later.iter().for_each(|&row| index.apply(row));
+        let scratch = Folder::new(FaultyDisk::default().disk(), "/data".into(), None).scratch().unwrap();
+        let mut index = PagedIndex::from(load(stored));
+        for (step, &row) in later.iter().enumerate() {
+            if page_out_every.is_some_and(|every| step % every == 0) {
+                for block in index.resident_blocks(usize::MAX) {
+                    index.page_out(block.store(&scratch).unwrap());
+                }
+                prop_assert_eq!(index.resident_bytes(), 0);
+            }
+            if let Some(block) = index.lookup(row.id).fetch_block().unwrap() {
+                index.page_in(block);
+            }
+            index.apply(row);
+        }
         assert_agrees_with_a_plain_map(&index, &rows);
     }
 }
@@ -90,7 +105,7 @@ proptest! {
 #[test]
 fn a_long_index_in_random_order_loads_in_several_rounds() {
     let rows = history(Ids::Random, 140_000, 1024, 1);
-    assert_agrees_with_a_plain_map(&load(&rows), &rows);
+    assert_agrees_with_a_plain_map(&load(&rows).into(), &rows);
 }
 
 #[test]

@@ -6,6 +6,7 @@
 mod capacity;
 mod claims;
 mod error;
+mod index_memory;
 mod lifecycle;
 mod location;
 mod startup;
@@ -25,7 +26,7 @@ pub(crate) use state::ServerState;
 use tokio::sync::Notify;
 pub(crate) use transfer::{Offer, Purpose, TransferError};
 
-use self::claims::Claims;
+use self::{claims::Claims, index_memory::IndexMemory};
 use crate::{
     disk::FolderLock,
     format::{OffsetWidth, VolumeId},
@@ -37,6 +38,7 @@ pub(crate) struct Store {
     failed_folders: Vec<PathBuf>,
     volumes: ArcSwap<BTreeMap<VolumeId, Mounted>>,
     claims: Claims,
+    index_memory: IndexMemory,
     state: ServerState,
     /// `None` until a master has answered.
     sizing: Mutex<Option<Sizing>>,

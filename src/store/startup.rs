@@ -12,7 +12,9 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Claims, DiskLocation, Mounted, ServerState, StartError, Store, StoreError, location};
+use super::{
+    Claims, DiskLocation, IndexMemory, Mounted, ServerState, StartError, Store, StoreError, location,
+};
 use crate::{
     config::{OffsetBytes, StoreSettings},
     disk::Disk,
@@ -59,6 +61,7 @@ impl Store {
             failed_folders,
             volumes: ArcSwap::default(),
             claims: Claims::default(),
+            index_memory: IndexMemory::new(settings),
             sizing: Mutex::default(),
             chosen_width: match settings.offset_bytes {
                 OffsetBytes::Auto => None,
@@ -134,6 +137,7 @@ impl Store {
                 Err(OpenError::NoData) => continue,
                 Err(error) => return Err(StoreError::Open(id, error)),
             };
+            self.index_memory.admit(&volume);
             for (other, name) in &candidates[at + 1..] {
                 if other.files(name.clone()).exist().unwrap_or(false) {
                     tracing::warn!(

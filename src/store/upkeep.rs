@@ -1,11 +1,12 @@
-//! What each folder needs from time to time: its free space measured, and its expired volumes removed.
+//! What each folder needs from time to time: its free space measured, its expired volumes removed, and its
+//! indexes kept whole and within their memory.
 
 use std::{
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use super::{DiskLocation, Store};
+use super::{DiskLocation, Mounted, Store};
 use crate::{
     disk,
     volume::{Age, Status},
@@ -28,6 +29,8 @@ impl Store {
             let (store, location) = (self.clone(), location.clone());
             let measured = disk::background(move || {
                 store.remove_expired(&location);
+                store.rebuild_lost_indexes(&location);
+                store.fit_indexes(&location);
                 location.measure()
             })
             .await;
@@ -37,6 +40,21 @@ impl Store {
                 _ => {}
             }
             measurable = measured.is_ok();
+        }
+    }
+
+    fn rebuild_lost_indexes(&self, location: &DiskLocation) {
+        for Mounted { volume, .. } in
+            self.volumes().values().filter(|mounted| mounted.location.id == location.id)
+        {
+            if volume.has_lost_a_page() {
+                tracing::warn!(
+                    "rebuilding the index of volume {}, as a page of it cannot be read",
+                    volume.id()
+                );
+                // A failure has been logged, and shows as a read-only volume.
+                let _ = volume.reload();
+            }
         }
     }
 

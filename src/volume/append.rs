@@ -84,6 +84,7 @@ impl Volume {
                 failed.for_each(|outcome| *outcome = Err(error.clone().into()));
                 self.undo(appender, &error);
             }
+            self.keep_index_paged(appender);
         }
         outcomes
     }
@@ -158,7 +159,7 @@ impl<'a> Batch<'a> {
 
     fn add(&mut self, Change { kind, needle, durability }: &mut Change) -> Outcome {
         let snapshot = &self.appender.snapshot;
-        let existing = snapshot.contents.read().index.get(needle.id);
+        let existing = self.appender.entry_to_change(needle.id)?;
         // Also when there is nothing to do: the change that made it so may not have been synced.
         self.sync |= *durability == Durability::Synced;
         match kind {

@@ -41,7 +41,7 @@ impl Volume {
         let mut appender = self.appender.lock();
         let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
         if access != Access::ReadOnly && self.marks.lock().halted {
-            self.reload(appender)?;
+            self.reload_into(appender)?;
         }
         if persist {
             self.update_info(|info| {

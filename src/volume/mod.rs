@@ -9,6 +9,7 @@ mod export;
 mod files;
 mod marks;
 mod open;
+mod paging;
 mod queue;
 mod read;
 mod recover;

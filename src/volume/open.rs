@@ -74,17 +74,22 @@ impl Volume {
         })
     }
 
-    /// Gives a halted volume another try. Reads go on meanwhile.
-    pub(super) fn reload(&self, appender: &mut Appender) -> Result<(), WriteError> {
+    /// Loads the files again, which builds a new index. Reads go on meanwhile.
+    pub(crate) fn reload(&self) -> Result<(), WriteError> {
+        self.reload_into(self.appender.lock().as_mut().ok_or(WriteError::Closed(self.id()))?)
+    }
+
+    /// Fails if the volume is halted afterwards.
+    pub(super) fn reload_into(&self, appender: &mut Appender) -> Result<(), WriteError> {
         let width = appender.snapshot.width;
         let loaded = load(&self.files, Some(width), || width).inspect_err(|error| {
             tracing::error!("cannot load volume {} again: {error}", self.id());
         });
-        let loaded = loaded.ok().filter(|loaded| !loaded.halted).ok_or(WriteError::ReadOnly(self.id()))?;
+        let loaded = loaded.map_err(|_| WriteError::ReadOnly(self.id()))?;
         *appender = loaded.appender;
         self.snapshot.store(appender.snapshot.clone());
-        self.marks.lock().halted = false;
-        Ok(())
+        self.marks.lock().halted = loaded.halted;
+        if loaded.halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
     }
 }
 
@@ -128,7 +133,7 @@ fn load(
     }
 
     let contents = Contents {
-        index,
+        index: index.into(),
         dat_len: if writable { repair.dat_len } else { dat.len },
         idx_len: idx.as_ref().map(File::stat).transpose()?.map_or(0, |stat| stat.len),
         modified_at: stat.modified,
@@ -139,6 +144,7 @@ fn load(
         width,
         dat: DatFile::Local(dat.file),
         contents: RwLock::new(contents),
+        lost_a_page: false.into(),
     };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
     Ok(Loaded { appender, halted: !writable })

@@ -80,7 +80,7 @@ impl Volume {
         options: ReadOptions,
     ) -> Result<Needle, ReadError> {
         let snapshot = self.snapshot();
-        let entry = snapshot.contents.read().index.get(id).ok_or(ReadError::NotFound)?;
+        let entry = snapshot.entry(id).await?.ok_or(ReadError::NotFound)?;
         // A deleted empty file has nothing to give back.
         if entry.deleted && (!options.deleted || entry.extent.size == 0) {
             return Err(ReadError::Deleted);

@@ -1,6 +1,9 @@
 //! A `.dat` together with the index that describes it.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::SystemTime,
+};
 
 use parking_lot::RwLock;
 
@@ -8,7 +11,7 @@ use super::{Tiered, read::Source};
 use crate::{
     disk::File,
     format::{OffsetWidth, Superblock},
-    index::Index,
+    index::PagedIndex,
 };
 
 /// It grows with every append, but an offset that it has given out stays good for as long as it is held,
@@ -19,6 +22,7 @@ pub(super) struct Snapshot {
     pub(super) dat: DatFile,
     /// Never held across I/O.
     pub(super) contents: RwLock<Contents>,
+    pub(super) lost_a_page: AtomicBool,
 }
 
 /// Where a `.dat` is kept. Either kind is read through the snapshot's [`Source`].
@@ -40,7 +44,7 @@ impl DatFile {
 
 /// What has been acknowledged. While an append is under way, the files are longer than this says.
 pub(super) struct Contents {
-    pub(super) index: Index,
+    pub(super) index: PagedIndex,
     pub(super) dat_len: u64,
     pub(super) idx_len: u64,
     /// The time of the last write or delete.

@@ -19,6 +19,8 @@ pub(crate) struct Status {
     pub(crate) dat_len: u64,
     pub(crate) idx_len: u64,
     pub(crate) totals: Totals,
+    /// The memory that paging the index out would free.
+    pub(crate) index_bytes: usize,
     pub(crate) modified_at: SystemTime,
     pub(crate) written_at: SystemTime,
     pub(crate) access: Access,
@@ -82,6 +84,7 @@ impl Volume {
             dat_len: contents.dat_len,
             idx_len: contents.idx_len,
             totals: contents.index.totals(),
+            index_bytes: contents.index.resident_bytes(),
             modified_at: contents.modified_at,
             written_at: contents.written_at,
             access: marks.access(),

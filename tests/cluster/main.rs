@@ -12,6 +12,7 @@ mod folders;
 mod go_clients;
 mod heartbeat;
 mod http;
+mod indexes;
 mod large_needles;
 mod metrics;
 mod offset_widths;

@@ -152,3 +152,24 @@ async fn a_volume_ages_from_its_last_write_and_only_once_it_has_one() {
     let stored = volume.read(NeedleId(1), None, ReadOptions::default()).await.unwrap();
     assert_eq!(stored.meta.ttl, Some(blueprint.superblock.ttl));
 }
+
+#[tokio::test]
+async fn a_paged_index_takes_changes_and_is_rebuilt_when_a_page_rots() {
+    let (disk, volume) = create();
+    for (id, data) in [(1, "one"), (2, "two"), (4, "four")] {
+        put(&volume, id, data.as_bytes()).await;
+    }
+    let volume = open(&disk);
+    volume.page_out_index().unwrap();
+    put(&volume, 3, b"three").await;
+    delete(&volume, 2).await;
+    volume.page_out_index().unwrap();
+    let expected = model([(1, "one"), (3, "three"), (4, "four")]);
+    assert_eq!((volume.status().index_bytes, contents(&volume).await), (0, expected.clone()));
+
+    disk.edit_nameless(|pages| pages.fill(0xff));
+    assert!(matches!(get(&volume, 1).await, Err(ReadError::Disk(_))));
+    assert!(volume.has_lost_a_page());
+    volume.reload().unwrap();
+    assert_eq!(contents(&volume).await, expected);
+}
