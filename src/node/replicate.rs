@@ -62,8 +62,7 @@ impl Node {
         needle: NewNeedle,
         durability: Durability,
     ) -> Result<Written, ReplicationError> {
-        replication::record_targets(0);
-        self.write_local_copy(volume, needle, durability).await
+        self.write_local_copy(volume, needle, durability).await.inspect(|_| replication::record_targets(0))
     }
 
     /// `md5`, unless empty, lets the replicas check the data as this server did.
@@ -96,8 +95,9 @@ impl Node {
         tombstone: NewNeedle,
         durability: Durability,
     ) -> Result<(), ReplicationError> {
+        self.delete(volume, tombstone, durability).await?;
         replication::record_targets(0);
-        Ok(self.delete(volume, tombstone, durability).await.map(drop)?)
+        Ok(())
     }
 
     /// There is no `tombstone` if the file is already gone here. It may be gone from other replicas too.

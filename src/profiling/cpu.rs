@@ -57,7 +57,8 @@ impl CpuProfiler {
         let mut names = HashMap::new();
         for (stack, count) in counts {
             let mut functions = Vec::new();
-            for address in stack {
+            // The unwinder ends a stack with a null address.
+            for address in stack.into_iter().filter(|address| *address != 0) {
                 functions.extend_from_slice(names.entry(address).or_insert_with(|| functions_at(address)));
             }
             // Between the handler and the interrupted code lies the system's signal trampoline.

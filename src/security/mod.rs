@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use crate::config::SecuritySettings;
 use document::Document;
@@ -58,9 +58,15 @@ impl Security {
 
     /// Reads everything again, as SIGHUP asks, and logs the outcome. It blocks on file reads.
     pub(crate) fn reload(&self) {
+        let before = self.protections();
         match self.try_reload() {
             Ok(()) => info!("security reloaded: {}", self.summary()),
             Err(error) => error!("keeping the old security settings: {error}"),
+        }
+        for ((name, was_on), (_, is_on)) in before.into_iter().zip(self.protections()) {
+            if was_on && !is_on {
+                warn!("this reload has turned the {name} off");
+            }
         }
     }
 

@@ -84,10 +84,12 @@ fn disk(disk: &Disk) -> Markup {
                 span { b { (disk.folder) } @for label in &disk.labels { " " span.tag { (label) } } }
                 (badge(disk.state))
             }
-            (bar(share, share >= 90.0))
-            p.spread.quiet {
-                span { (bytes(used)) " of " (bytes(disk.total_bytes)) " used · " (bytes(disk.free_bytes)) " free" }
-                span { (grouped(disk.volumes)) " of " (grouped(disk.max_volumes)) " volumes" }
+            @if disk.total_bytes > 0 {
+                (bar(share, share >= 90.0))
+                p.spread.quiet {
+                    span { (bytes(used)) " of " (bytes(disk.total_bytes)) " used · " (bytes(disk.free_bytes)) " free" }
+                    span { (grouped(disk.volumes)) " of " (grouped(disk.max_volumes)) " volumes" }
+                }
             }
         }
     }

@@ -45,4 +45,8 @@ fn sighup_changes_keys_and_the_whitelist_and_a_broken_file_changes_nothing() {
     write("jwt.signing.key = 'new'\nguard.white_list = '192.0.2.0/24'");
     reload(&mut server, "security reloaded");
     assert_eq!(statuses(&server), [401, 401]);
+
+    write("");
+    reload(&mut server, "turned the write tokens off");
+    assert_eq!(statuses(&server), [201, 201]);
 }

@@ -1,14 +1,14 @@
 //! Profiles, read by `go tool pprof`.
 
-use std::thread;
+use std::{process::Command, thread};
 
 use super::*;
 
 /// The report on the profile at a path or URL.
 fn top(sandbox: &Arc<Sandbox>, source: &str) -> String {
-    let mut command = sandbox.command("go");
-    // Go builds the tool on first use; the cache saves doing so for each test.
-    command.env("GOCACHE", concat!(env!("CARGO_TARGET_TMPDIR"), "/go-cache")).env("GOTOOLCHAIN", "local");
+    // With the user's own environment: Go builds the tool on first use, and keeps it in the user's cache.
+    let mut command = Command::new("go");
+    command.current_dir(sandbox.path()).env("PPROF_TMPDIR", sandbox.path()).env("NO_PROXY", "127.0.0.1");
     let report = command.args(["tool", "pprof", "-top", "-nodefraction=0", source]).output().expect("run go");
     assert!(report.status.success(), "{report:?}");
     String::from_utf8(report.stdout).unwrap()
