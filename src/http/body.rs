@@ -31,9 +31,25 @@ impl Body {
         &self.first
     }
 
-    /// Keeps `guard` until the last piece has been taken, or the client has gone.
-    pub(super) fn hold(&mut self, guard: impl Send + 'static) {
+    /// Keeps `guard` for as long as there are pieces to produce. That costs a small body nothing.
+    pub(super) fn hold_while_streaming(&mut self, guard: impl Send + 'static) {
         self.rest = self.rest.take().map(|rest| rest.inspect(move |_| _ = &guard).boxed());
+    }
+
+    /// Keeps `guard` also while a body that is whole waits for a slow client.
+    pub(super) fn hold_until_sent(&mut self, guard: impl Send + 'static) {
+        match self.rest {
+            Some(_) => self.hold_while_streaming(guard),
+            None => self.first = Bytes::from_owner(Guarded(std::mem::take(&mut self.first), guard)),
+        }
+    }
+}
+
+struct Guarded<T>(Bytes, T);
+
+impl<T> AsRef<[u8]> for Guarded<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
     }
 }
 

@@ -8,24 +8,28 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
+use crate::security::Stream;
+
 /// The timeout is counted in this many ticks of one timer, so that a busy connection neither
 /// reads the clock nor resets a timer. It may run over by one tick.
 const TICKS: u32 = 8;
 
 /// Only time spent waiting for the client counts, not time that a handler takes.
-pub(super) struct IdleTimeout<S> {
-    stream: S,
+pub(super) struct IdleTimeout {
+    stream: Stream,
     /// `None` if there is no timeout.
     timer: Option<Pin<Box<Sleep>>>,
     tick: Duration,
     quiet_ticks: u32,
+    /// What the kernel had yet to deliver at the last tick.
+    queued: Option<i32>,
 }
 
-impl<S: Unpin> IdleTimeout<S> {
-    pub(super) fn new(stream: S, timeout: Duration) -> Self {
+impl IdleTimeout {
+    pub(super) fn new(stream: Stream, timeout: Duration) -> Self {
         let tick = timeout / TICKS;
         let timer = (!tick.is_zero()).then(|| Box::pin(tokio::time::sleep(tick)));
-        Self { stream, timer, tick, quiet_ticks: 0 }
+        Self { stream, timer, tick, quiet_ticks: 0, queued: None }
     }
 
     fn watch<T>(&mut self, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
@@ -36,6 +40,12 @@ impl<S: Unpin> IdleTimeout<S> {
         while let Some(timer) = &mut self.timer
             && timer.as_mut().poll(cx).is_ready()
         {
+            // A socket takes writes again only when a third of its buffer is free. That can be megabytes,
+            // which a slow but steady reader does not take within the timeout.
+            let queued = queued_bytes(&self.stream);
+            if std::mem::replace(&mut self.queued, queued) != queued {
+                self.quiet_ticks = 0;
+            }
             if self.quiet_ticks == TICKS {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
@@ -46,7 +56,24 @@ impl<S: Unpin> IdleTimeout<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for IdleTimeout<S> {
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn queued_bytes(stream: &Stream) -> Option<i32> {
+    use rustix::ioctl::{Getter, Opcode, ioctl};
+    let socket = match stream {
+        Stream::Plain(socket) => socket,
+        Stream::Tls(stream) => stream.get_ref().0,
+    };
+    // SAFETY: on a socket, `TIOCOUTQ` writes one `int` and does nothing else.
+    unsafe { ioctl(socket, Getter::<{ libc::TIOCOUTQ as Opcode }, i32>::new()) }.ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn queued_bytes(_: &Stream) -> Option<i32> {
+    None
+}
+
+impl AsyncRead for IdleTimeout {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -57,7 +84,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for IdleTimeout<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for IdleTimeout<S> {
+impl AsyncWrite for IdleTimeout {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
         self.watch(cx, poll)

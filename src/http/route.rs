@@ -78,7 +78,7 @@ async fn file(call: &Call<'_>, port: Port, body: &mut RequestBody) -> Response {
         response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, ANY);
     }
     timer.answer(response.status());
-    response.body_mut().hold(timer);
+    response.body_mut().hold_while_streaming(timer);
     response
 }
 

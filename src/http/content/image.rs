@@ -53,7 +53,7 @@ pub(in crate::http) struct Plan {
     cropped: Size,
     output: Size,
     fill: bool,
-    /// The larger of input and output, by which the work's memory is budgeted.
+    /// The most at any step, by which the work's memory is budgeted.
     pub pixels: u32,
 }
 
@@ -100,7 +100,9 @@ impl Transform {
         // A square asked of an oblong image is a thumbnail, which should not be squashed.
         let mode = self.mode.unwrap_or(if width == height { Mode::Fill } else { Mode::Stretch });
         let output = if shrinks { output_size(cropped, self.size, mode) } else { cropped };
-        let pixels = pixels(source)?.max(pixels(output)?);
+        // Resampling goes one axis at a time, so it passes through one of the two mixed sizes.
+        let sizes = [source, output, (output.0, cropped.1), (cropped.0, output.1)];
+        let pixels = sizes.into_iter().try_fold(0, |most, size| Ok(pixels(size)?.max(most)))?;
         let fill = mode == Mode::Fill && width > 0 && height > 0;
         Ok(Some(Plan { format: self.format, corner: (left, top), cropped, output, fill, pixels }))
     }
@@ -143,7 +145,12 @@ pub(in crate::http) fn turn_upright(data: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn decoder(data: &[u8]) -> Option<impl ImageDecoder> {
-    ImageReader::new(Cursor::new(data)).with_guessed_format().ok()?.into_decoder().ok()
+    let mut reader = ImageReader::new(Cursor::new(data)).with_guessed_format().ok()?;
+    // For what a file can claim besides its size: colour profiles, and GIF frames larger than the picture.
+    let mut allowed = image::Limits::default();
+    allowed.max_alloc = Some(limits::IMAGE_BYTES);
+    reader.limits(allowed);
+    reader.into_decoder().ok()
 }
 
 pub(in crate::http) fn encode(image: RgbaImage, format: ImageFormat) -> Option<Vec<u8>> {
@@ -216,6 +223,7 @@ mod tests {
 
     #[test]
     fn pixels_are_limited_in_and_out() {
+        assert!(transform("width=60000&height=10").plan_for((10, 60_000)).is_err());
         assert_eq!(transform("width=9").plan_for((60_000, 60_000)), Err(TooManyPixels(60_000, 60_000)));
         assert_eq!(transform("width=9&height=9999999").plan_for((10, 10)), Err(TooManyPixels(9, 9_999_999)));
     }

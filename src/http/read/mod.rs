@@ -100,11 +100,16 @@ async fn serve(call: &Call<'_>, needle: Needle) -> Result<Response, Error> {
         headers.insert(CONTENT_LENGTH, source.len().into());
         return Ok(response);
     }
+    if range.is_some() && api.settings.verify_ranges {
+        Box::pin(source.verify()).await?;
+    }
     let mut response = match range {
         None => deliver::whole(response, source).await?,
         Some(range) => Box::pin(deliver::ranges(response, source, range, api.settings.strict)).await?,
     };
-    response.body_mut().hold(share);
+    if let Some(share) = share {
+        response.body_mut().hold_until_sent(share);
+    }
     Ok(response)
 }
 

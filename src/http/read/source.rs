@@ -71,6 +71,17 @@ impl Source {
         }
     }
 
+    /// Reads a large needle through, since only the whole has a checksum. Other sources are checked already.
+    pub(super) async fn verify(&self) -> io::Result<()> {
+        if let Self::Stored(_) = self {
+            let mut pieces = self.stream(0..self.len());
+            while pieces.try_next().await?.is_some() {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
     /// Clients may flag any bytes as compressed.
     pub(super) async fn is_gzip(&self) -> io::Result<bool> {
         Ok(match self {

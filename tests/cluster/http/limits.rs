@@ -78,12 +78,15 @@ fn transfers_over_the_concurrent_limits_wait_and_then_get_429() {
 
 #[test]
 fn a_damaged_needle_is_never_a_complete_success() {
-    let (_cluster, server) = serving(&[]);
+    let (_cluster, server) = serving(&["-verifyRanges"]);
     server.upload(fid(1), noise(1, 3 << 20)).expect(201);
     server.upload(fid(2), noise(2, 1000)).expect(201);
+    let start = || server.get(fid(1)).header("Range", "bytes=0-9").send();
+    assert_eq!(start().expect(206).body, noise(1, 3 << 20)[..10]);
     let data = server.file("1.dat");
     flip_byte(&data, 2 << 20);
     flip_byte(&data, file_len(&data) - 500);
     assert!(!server.get(fid(1)).try_send().is_ok_and(|response| response.status == 200));
+    start().expect(500);
     server.get(fid(2)).send().expect(500);
 }

@@ -83,6 +83,31 @@ fn a_stalled_client_is_dropped_and_a_slow_one_is_served() {
 }
 
 #[test]
+fn a_stalled_download_is_dropped_and_a_slow_one_is_served() {
+    let (_cluster, server) = serving(&["-idleTimeout=2"]);
+    let data = noise(1, 16 << 20);
+    server.upload(fid(1), &data).expect(201);
+    let [mut stalled, mut slow] = [(); 2].map(|()| {
+        let mut connection = server.connect();
+        // Keeps the client's own buffer from hiding its reads from the server.
+        rustix::net::sockopt::set_socket_recv_buffer_size(&*connection.stream(), 128 << 10).unwrap();
+        connection.write(server.get(fid(1)).to_bytes()).unwrap();
+        connection.read_head().unwrap().expect(200);
+        connection
+    });
+    let mut received = Vec::new();
+    for _ in 0..40 {
+        std::thread::sleep(Duration::from_millis(100));
+        received.extend(slow.read_exactly(32 << 10).unwrap());
+    }
+    received.extend(slow.read_exactly(data.len() - received.len()).unwrap());
+    assert!(received == data);
+    // This ends once `slow` has been idle for the timeout, which `stalled` has been for far longer.
+    slow.read_to_end().unwrap();
+    assert!(stalled.read_exactly(data.len()).is_err());
+}
+
+#[test]
 fn the_public_port_only_reads() {
     let public = Port::reserve();
     let (_cluster, server) = serving(&[&format!("-port.public={}", public.number())]);
