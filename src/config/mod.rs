@@ -40,7 +40,9 @@ pub(crate) fn from_process() -> Result<Settings, ConfigError> {
     let env = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
         .collect();
-    parse(&args, &env)
+    let mut settings = parse(&args, &env)?;
+    settings.warnings.extend(notices::unread_volume_file(&settings.security.search_path));
+    Ok(settings)
 }
 
 /// Parses the arguments that follow the program's name.

@@ -102,6 +102,7 @@ fn flags_come_from_the_environment_and_a_file_as_they_do_for_go() {
 fn logs_go_to_files_as_json_and_warn_of_a_flag_without_effect() {
     let cluster = Cluster::start();
     let logs = cluster.folder();
+    cluster.sandbox.write("volume.toml", "volume.disk.io.probe = true");
     let global =
         ["-logtostderr=false", "-alsologtostderr=false", "-log_json", &format!("-logdir={}", logs.display())];
     let mut server = cluster.volume_server(Ours).global_flags(global).flags(["-pulseSeconds=1"]).start();
@@ -120,6 +121,7 @@ fn logs_go_to_files_as_json_and_warn_of_a_flag_without_effect() {
             .iter()
             .any(|line| line["msg"].as_str().unwrap().starts_with("-pulseSeconds=1 has no effect"))
     );
+    assert!(warnings.iter().any(|line| line["msg"].as_str().unwrap().contains("volume.toml has no effect")));
     assert!(warnings.iter().all(|line| line["level"] != "INFO" && all.contains(line)));
     assert!(
         all.iter().any(|line| line["level"] == "INFO" && line["line"].is_u64() && line["ts"].is_string())
