@@ -158,7 +158,7 @@ mod tests {
             ("a.png", "text/x", false, "", "text/x", Work::Compress),
             ("a.png", "text/x", false, "type=replicate", "text/x", Work::Keep),
             ("a.png", "a/b", false, "cm=true", "", Work::Compress),
-            (".png", "", true, "", "", Work::Keep),
+            (".png", "", true, "", "", Work::Compress),
             ("a.bin", "", true, "", "", Work::Compress),
         ] {
             let draft = draft(name, declared, is_raw, query);
