@@ -2,6 +2,7 @@
 
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
+use tonic::Status;
 
 use super::Result;
 use crate::{
@@ -19,7 +20,11 @@ pub(super) async fn status(
     request: VolumeNeedleStatusRequest,
 ) -> Result<VolumeNeedleStatusResponse> {
     let (volume, id) = (VolumeId(request.volume_id), NeedleId(request.needle_id));
-    let needle = node.read_needle(volume, id, None, ReadOptions::default()).await?;
+    let needle =
+        node.read_needle(volume, id, None, ReadOptions::default()).await.map_err(|error| match error {
+            NodeError::Read(ReadError::NotFound) => Status::not_found(format!("needle not found {}", id.0)),
+            other => other.into(),
+        })?;
     Ok(VolumeNeedleStatusResponse {
         needle_id: needle.id.0,
         cookie: needle.cookie.0,
@@ -68,6 +73,10 @@ async fn delete_one(
     } else {
         NewNeedle::tombstone(id.needle, Cookie(0), Crc(0))
     };
-    let size = node.delete(id.volume, tombstone, Durability::Written).await;
-    size.map(|size| size.unwrap_or(0)).map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+    match node.delete(id.volume, tombstone, Durability::Written).await {
+        // Another delete came between the read and this one, perhaps from the same batch.
+        Ok(None) if check_cookie => Err((StatusCode::NOT_FOUND, ReadError::Deleted.to_string())),
+        Ok(size) => Ok(size.unwrap_or(0)),
+        Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
+    }
 }

@@ -5,9 +5,9 @@ use tonic::Status;
 use super::{Result, arguments};
 use crate::{
     format::{Collection, Superblock, Version, VolumeId},
-    node::{NewVolume, Node},
+    node::{NewVolume, Node, NodeError},
     proto::volume_server_pb::*,
-    store::DeleteIf,
+    store::{DeleteIf, StoreError},
     volume::Access,
 };
 
@@ -37,8 +37,14 @@ pub(super) async fn unmount(node: &Node, request: VolumeUnmountRequest) -> Resul
 
 pub(super) async fn delete(node: &Node, request: VolumeDeleteRequest) -> Result<VolumeDeleteResponse> {
     let condition = DeleteIf { empty: request.only_empty, all_garbage: request.only_garbage };
-    node.with_store(move |store| store.delete(VolumeId(request.volume_id), condition)).await?;
-    Ok(VolumeDeleteResponse {})
+    match node.with_store(move |store| store.delete(VolumeId(request.volume_id), condition)).await {
+        Ok(()) => Ok(VolumeDeleteResponse {}),
+        // The code lets a caller that repeats a delete tell "gone already" from a failure.
+        Err(NodeError::Store(error @ (StoreError::NotOnDisk(_) | StoreError::NotFound(_)))) => {
+            Err(Status::not_found(error.to_string()))
+        }
+        Err(error) => Err(error.into()),
+    }
 }
 
 pub(super) async fn delete_collection(

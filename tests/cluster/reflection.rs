@@ -1,11 +1,16 @@
-//! gRPC reflection, and by way of it, that `proto/` is Go's contract.
+//! gRPC reflection, and by way of it, that the whole service is Go's.
 
 use std::collections::BTreeSet;
 
-use prost::Message;
+use bytes::BufMut;
+use prost::{Message, encoding};
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorProto};
-use tonic::client::Grpc;
-use tonic_prost::ProstCodec;
+use tonic::{
+    Code, Status,
+    client::Grpc,
+    codec::{Codec, EncodeBuf, Encoder},
+};
+use tonic_prost::{ProstCodec, ProstDecoder};
 use tonic_reflection::pb::v1::{
     ServerReflectionRequest, ServerReflectionResponse, server_reflection_request::MessageRequest,
     server_reflection_response::MessageResponse,
@@ -34,6 +39,95 @@ fn both_versions_of_reflection_describe_what_go_describes() {
         }
     }
     assert_eq!(file_of(&pair.ours, "v1", SERVICE).service[0].method.len(), 49);
+}
+
+/// Goes through the whole service, so that no call escapes by having no test of its own.
+#[test]
+fn every_call_meets_a_missing_volume_and_maintenance_mode_as_in_go() {
+    let pair = Pair::start();
+    let file = file_of(&pair.go, "v1", SERVICE);
+    let mut differences = Vec::new();
+    for maintenance in [false, true] {
+        let state = Some(pb::VolumeServerState { maintenance, version: maintenance.into() });
+        pair.call(Client::set_state, pb::SetStateRequest { state }).unwrap();
+        for method in file.service[0].method.iter().filter(|method| method.name() != "VolumeServerLeave") {
+            let input = file
+                .message_type
+                .iter()
+                .find(|input| method.input_type().rsplit('.').next() == Some(input.name()));
+            let [go, ours] = [&pair.go, &pair.ours].map(|server| {
+                let request = Encoded::about_a_missing_volume(input.unwrap(), server);
+                call_by_name(server, method.name(), request)
+            });
+            let gist = |status: &Status| (status.code(), status.message().contains("maintenance mode"));
+            // A call that is not built says so, whatever it is asked.
+            if gist(&go) != gist(&ours) && ours.code() != Code::Unimplemented {
+                differences
+                    .push(format!("{}, maintenance {maintenance}\n  Go: {go}\nours: {ours}", method.name()));
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
+}
+
+/// A request of any type.
+#[derive(Debug)]
+struct Encoded(Vec<u8>);
+
+impl Encoded {
+    fn about_a_missing_volume(input: &DescriptorProto, server: &VolumeServer) -> Self {
+        let mut bytes = Vec::new();
+        for field in &input.field {
+            let tag = field.number().cast_unsigned();
+            match field.name() {
+                "volume_id" | "volume_ids" => encoding::uint32::encode(tag, &99, &mut bytes),
+                // An empty address would be dialled too, and reach who knows what.
+                "source_data_node" | "source_volume_server" => {
+                    encoding::string::encode(tag, &server.address(), &mut bytes)
+                }
+                _ => {}
+            }
+        }
+        Self(bytes)
+    }
+}
+
+impl Encoder for Encoded {
+    type Item = ();
+    type Error = Status;
+
+    fn encode(&mut self, (): (), buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        buffer.put_slice(&self.0);
+        Ok(())
+    }
+}
+
+impl Codec for Encoded {
+    type Encode = ();
+    type Decode = ();
+    type Encoder = Self;
+    type Decoder = ProstDecoder<()>;
+
+    fn encoder(&mut self) -> Self {
+        Self(self.0.clone())
+    }
+
+    fn decoder(&mut self) -> ProstDecoder<()> {
+        ProstCodec::<(), ()>::default().decoder()
+    }
+}
+
+/// The status that ends the call.
+fn call_by_name(server: &VolumeServer, method: &str, request: Encoded) -> Status {
+    let path = format!("/{SERVICE}/{method}").parse().unwrap();
+    let outcome = block_on(async {
+        let mut client = Grpc::new(server.rpc().channel());
+        client.ready().await.unwrap();
+        let mut answers = client.server_streaming(tonic::Request::new(()), path, request).await?.into_inner();
+        while answers.message().await?.is_some() {}
+        Ok(())
+    });
+    outcome.err().unwrap_or(Status::ok(""))
 }
 
 /// The two versions differ only in their names.

@@ -50,6 +50,8 @@ fn the_same_uploads_give_the_same_files() {
             let mut info = read_json(&file(server, "vif"));
             // This is the time of creation plus the TTL.
             info["expireAtSec"] = (info["expireAtSec"] != "0").into();
+            // Go notes version 3 for every new volume, and corrects that from the superblock when it loads one.
+            assert!(info["version"].take() == version || server.kind == Go);
             info
         });
     }
@@ -172,13 +174,17 @@ fn all_about(server: &VolumeServer, fid: Fid) -> About {
     let answer = server.get(fid).header("Accept-Encoding", "gzip").send();
     let headers = answer.headers.into_iter().map(|(name, value)| (name.to_lowercase(), value));
     let request = pb::VolumeNeedleStatusRequest { volume_id: fid.volume, needle_id: fid.key };
+    let needle = server.rpc().call(Client::volume_needle_status, request).ok();
     About {
         status: answer.status,
         headers: headers
             .filter(|(name, _)| !["date", "server", "x-amz-request-id"].contains(&&**name))
             .collect(),
         body_hash: xxhash_rust::xxh64::xxh64(&answer.body, 0),
-        needle: server.rpc().call(Client::volume_needle_status, request).ok(),
+        // Go reports no cookie for an empty file, since it checks none.
+        needle: needle.map(|needle| {
+            if needle.size == 0 { pb::VolumeNeedleStatusResponse { cookie: 0, ..needle } } else { needle }
+        }),
     }
 }
 

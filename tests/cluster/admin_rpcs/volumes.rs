@@ -18,8 +18,8 @@ fn allocate_volume() {
     pair.refused(Client::allocate_volume, allocation(1), "already exists");
     for (id, replication, ttl, disk_type) in [
         (2, "1", "", ""),
-        (3, "00x", "", ""),
-        (4, "0000", "", ""),
+        (3, "x00", "", ""),
+        (4, "300", "", ""),
         (5, "", "x", ""),
         (6, "", "5x", ""),
         (7, "", "", "tape"),
@@ -53,6 +53,11 @@ fn a_refused_allocation_leaves_no_file() {
             server.rpc().call(Client::allocate_volume, request).unwrap_err().code(),
             Code::InvalidArgument
         );
+    }
+    // Go takes the first of these for 072, and ignores the last digit of the second.
+    for replication in ["00x", "0001"] {
+        let request = AllocateVolumeRequest { replication: replication.into(), ..allocation(1) };
+        server.rpc().call(Client::allocate_volume, request).unwrap_err();
     }
     for version in [0, 4, 259] {
         server
