@@ -81,6 +81,7 @@ impl Encoded {
             let tag = field.number().cast_unsigned();
             match field.name() {
                 "volume_id" | "volume_ids" => encoding::uint32::encode(tag, &99, &mut bytes),
+                "ext" => encoding::string::encode(tag, &".dat".into(), &mut bytes),
                 // An empty address would be dialled too, and reach who knows what.
                 "source_data_node" | "source_volume_server" => {
                     encoding::string::encode(tag, &server.address(), &mut bytes)
