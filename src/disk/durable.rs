@@ -27,6 +27,10 @@ impl Staged {
         &self.file
     }
 
+    pub(crate) fn target(&self) -> &Path {
+        &self.target
+    }
+
     /// Puts the file in its place. After a crash, the name holds either all of it or what it held before.
     pub(crate) fn commit(mut self) -> Result<()> {
         self.file.sync()?;

@@ -6,6 +6,7 @@ use tonic::Status;
 
 use super::Result;
 use crate::{
+    config::ServerAddress,
     format::{VolumeId, VolumeName},
     node::Node,
     volume::Volume,
@@ -40,4 +41,8 @@ pub(super) fn extension(given: &str) -> Result<String> {
     let is_plain = |rest: &&str| !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_alphanumeric());
     let extension = given.strip_prefix('.').filter(is_plain).map(str::to_owned);
     extension.ok_or_else(|| Status::invalid_argument(format!("invalid file extension {given:?}")))
+}
+
+pub(super) fn server(field: &str, given: &str) -> Result<ServerAddress> {
+    given.parse().map_err(|error| Status::unknown(format!("invalid {field} {given:?}: {error}")))
 }

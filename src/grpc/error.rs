@@ -8,6 +8,7 @@ use crate::{
     format::{InvalidCollection, InvalidPlacement, InvalidTtl},
     node::NodeError,
     store::StoreError,
+    volume::{JobError, ReadError},
 };
 
 impl From<NodeError> for Status {
@@ -32,6 +33,18 @@ impl From<StoreError> for Status {
 impl From<disk::Error> for Status {
     fn from(error: disk::Error) -> Self {
         Self::unknown(error.to_string())
+    }
+}
+
+impl From<JobError> for Status {
+    fn from(error: JobError) -> Self {
+        NodeError::from(error).into()
+    }
+}
+
+impl From<ReadError> for Status {
+    fn from(error: ReadError) -> Self {
+        NodeError::from(error).into()
     }
 }
 

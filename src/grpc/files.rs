@@ -9,7 +9,7 @@ use super::{
     streams::{self, Answers},
 };
 use crate::{
-    disk::{Incoming, PIECE_LEN},
+    disk::{Incoming, PIECE_LEN, Throttle},
     node::Node,
     proto::volume_server_pb::{receive_file_request::Data, *},
     store::{Offer, Purpose},
@@ -86,7 +86,9 @@ async fn store_file(node: &Node, mut messages: Streaming<ReceiveFileRequest>) ->
     };
     let (disk, path) = node.with_store(move |store| store.destination(offer)).await?;
     let mut incoming = disk.receive(path).await?;
-    if let Err(status) = fill(&mut incoming, &mut messages, info.file_size).await {
+    if let Err(status) =
+        fill(&mut incoming, &mut messages, info.file_size, node.maintenance_throttle(None)).await
+    {
         incoming.discard().await;
         return Err(status);
     }
@@ -95,9 +97,15 @@ async fn store_file(node: &Node, mut messages: Streaming<ReceiveFileRequest>) ->
     Ok(len)
 }
 
-async fn fill(incoming: &mut Incoming, messages: &mut Streaming<ReceiveFileRequest>, len: u64) -> Result<()> {
+async fn fill(
+    incoming: &mut Incoming,
+    messages: &mut Streaming<ReceiveFileRequest>,
+    len: u64,
+    throttle: Throttle,
+) -> Result<()> {
     while let Some(data) = next(messages).await? {
         let Data::FileContent(piece) = data else { return Err(Status::unknown("file info was sent twice")) };
+        throttle.pace(piece.len()).await;
         incoming.append(piece).await?;
     }
     // A call that the sender cancels ends like any other.

@@ -1,13 +1,18 @@
 //! The `VolumeServer` service. A handler checks its request, calls one operation and renders the answer.
 
 mod arguments;
+mod copy;
 mod error;
 mod files;
 mod listener;
 mod needles;
+mod query;
+mod records;
+mod scrub;
 mod server;
 mod service;
 mod streams;
+mod vacuum;
 mod volumes;
 
 pub(crate) use listener::serve;

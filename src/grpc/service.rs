@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Result, files, needles, server, streams::Answers, volumes};
+use super::{Result, copy, files, needles, query, records, scrub, server, streams::Answers, vacuum, volumes};
 use crate::{
     node::Node,
     proto::volume_server_pb::{volume_server_server::VolumeServer, *},
@@ -74,6 +74,31 @@ rpcs! {
     volume_status(VolumeStatusRequest) -> VolumeStatusResponse,
         [] => volumes::status;
 
+    vacuum_volume_check(VacuumVolumeCheckRequest) -> VacuumVolumeCheckResponse,
+        [] => vacuum::check;
+    vacuum_volume_compact(VacuumVolumeCompactRequest) -> Answers<VacuumVolumeCompactResponse>,
+        [Whitelist, InService] => vacuum::compact;
+    vacuum_volume_commit(VacuumVolumeCommitRequest) -> VacuumVolumeCommitResponse,
+        [Whitelist, InService] => vacuum::commit;
+    vacuum_volume_cleanup(VacuumVolumeCleanupRequest) -> VacuumVolumeCleanupResponse,
+        [Whitelist, InService] => vacuum::cleanup;
+    scrub_volume(ScrubVolumeRequest) -> ScrubVolumeResponse,
+        [Whitelist] => scrub::volumes;
+
+    volume_copy(VolumeCopyRequest) -> Answers<VolumeCopyResponse>,
+        [Whitelist, InService] => copy::volume;
+    read_volume_file_status(ReadVolumeFileStatusRequest) -> ReadVolumeFileStatusResponse,
+        [] => copy::file_status;
+    volume_sync_status(VolumeSyncStatusRequest) -> VolumeSyncStatusResponse,
+        [] => copy::sync_status;
+    volume_incremental_copy(VolumeIncrementalCopyRequest) -> Answers<VolumeIncrementalCopyResponse>,
+        [] => copy::incremental;
+    volume_tail_sender(VolumeTailSenderRequest) -> Answers<VolumeTailSenderResponse>,
+        [] => copy::send_tail;
+    volume_tail_receiver(VolumeTailReceiverRequest) -> VolumeTailReceiverResponse,
+        [Whitelist] => copy::receive_tail;
+    volume_consolidate_index(VolumeConsolidateIndexRequest) -> VolumeConsolidateIndexResponse,
+        [Whitelist, InService] => copy::consolidate_index;
     copy_file(CopyFileRequest) -> Answers<CopyFileResponse>,
         [] => files::copy;
     receive_file(Streaming<ReceiveFileRequest>) -> ReceiveFileResponse,
@@ -83,6 +108,16 @@ rpcs! {
         [Whitelist] => needles::status;
     batch_delete(BatchDeleteRequest) -> BatchDeleteResponse,
         [Whitelist, InService] => needles::batch_delete;
+    read_needle_blob(ReadNeedleBlobRequest) -> ReadNeedleBlobResponse,
+        [] => records::read_blob;
+    read_needle_meta(ReadNeedleMetaRequest) -> ReadNeedleMetaResponse,
+        [] => records::read_meta;
+    write_needle_blob(WriteNeedleBlobRequest) -> WriteNeedleBlobResponse,
+        [InService] => records::write_blob;
+    read_all_needles(ReadAllNeedlesRequest) -> Answers<ReadAllNeedlesResponse>,
+        [Whitelist] => records::read_all;
+    query(QueryRequest) -> Answers<QueriedStripe>,
+        [] => query::run;
 
     get_state(GetStateRequest) -> GetStateResponse,
         [] => server::get_state;

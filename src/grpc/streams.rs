@@ -17,6 +17,19 @@ impl<T> Outlet<T> {
         // The receiver goes only together with the job itself.
         let _ = self.0.send(Ok(message)).await;
     }
+
+    /// For a job to tell how many bytes it has done. Now and then that becomes a message, which is left out
+    /// rather than waited for if the caller is behind.
+    pub(super) fn progress(&self, render: fn(i64) -> T) -> impl FnMut(u64) + use<T> {
+        const REPORT_EVERY: u64 = 128 << 20;
+        let (sender, mut reported) = (self.0.clone(), 0);
+        move |done| {
+            if done > reported + REPORT_EVERY {
+                reported = done;
+                let _ = sender.try_send(Ok(render(done.cast_signed())));
+            }
+        }
+    }
 }
 
 /// The messages that `job` sends, and then its error if it fails. It is dropped when the caller goes away.

@@ -7,6 +7,7 @@
 //! with its first use; one that must show from the start is also named in [`init`].
 
 mod family;
+pub(crate) mod maintenance;
 mod process;
 pub(crate) mod rates;
 pub(crate) mod replication;
@@ -19,7 +20,7 @@ use std::sync::LazyLock;
 use prometheus::TextEncoder;
 
 use crate::config::HttpSettings;
-pub(crate) use process::resident_bytes;
+pub(crate) use process::{load_per_core, resident_bytes};
 use store::StoreState;
 
 /// The media type of [`render`]'s text.

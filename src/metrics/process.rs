@@ -64,6 +64,12 @@ pub(crate) fn resident_bytes() -> Option<u64> {
     Some(field(&read("/proc/self/stat"), RESIDENT_PAGES)? as u64 * page_size() as u64)
 }
 
+/// The machine's load over the last minute.
+pub(crate) fn load_per_core() -> Option<f32> {
+    let load: f32 = read("/proc/loadavg").split(' ').next()?.parse().ok()?;
+    Some(load / std::thread::available_parallelism().ok()?.get() as f32)
+}
+
 fn read(path: &str) -> String {
     fs::read_to_string(path).unwrap_or_default()
 }

@@ -2,7 +2,9 @@
 
 mod admin;
 mod chunks;
+mod copy;
 mod heartbeat;
+mod jobs;
 mod manifest;
 mod monitoring;
 mod needles;
@@ -17,6 +19,7 @@ use std::sync::{
 
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
+pub(crate) use copy::{CopyError, CopyOrder};
 pub(crate) use heartbeat::DuplicateFolders;
 pub(crate) use manifest::{Manifest, ManifestError};
 pub(crate) use proxy::ProxyError;
@@ -30,7 +33,7 @@ use crate::{
     format::OffsetWidth,
     security::Sources,
     store::{Store, StoreError},
-    volume::{ReadError, WriteError},
+    volume::{JobError, ReadError, WriteError},
 };
 
 pub(crate) struct Node {
@@ -67,6 +70,10 @@ pub(crate) enum NodeError {
     Read(#[from] ReadError),
     #[error(transparent)]
     Write(#[from] WriteError),
+    #[error(transparent)]
+    Job(#[from] JobError),
+    #[error(transparent)]
+    Copy(#[from] CopyError),
     #[error(transparent)]
     Cluster(#[from] ClusterError),
     #[error(transparent)]

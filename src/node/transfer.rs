@@ -17,7 +17,7 @@ impl Node {
     }
 
     /// A budget for one copy or scrub: the bytes a second that its caller `asked` for, or else `-maintenanceMBps`.
-    pub(super) fn maintenance_throttle(&self, asked: Option<u64>) -> Throttle {
+    pub(crate) fn maintenance_throttle(&self, asked: Option<u64>) -> Throttle {
         Throttle::new(asked.filter(|&rate| rate > 0).or(self.maintenance.maintenance_bytes_per_second))
     }
 

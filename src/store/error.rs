@@ -4,7 +4,7 @@ use super::TransferError;
 use crate::{
     disk,
     format::VolumeId,
-    volume::{OpenError, WriteError},
+    volume::{JobError, OpenError, WriteError},
 };
 
 /// The master and the shell search these for "not found", "already exists", "not empty" and "No more free space".
@@ -18,6 +18,9 @@ pub(crate) enum StoreError {
     Exists(VolumeId),
     #[error("No more free space left")]
     NoRoom,
+    /// `volume.balance` tries another target when it finds these words.
+    #[error("no space left for disk type {0}")]
+    NoSpace(String),
     #[error("DeleteVolume {0}: volume not empty")]
     NotEmpty(VolumeId),
     #[error("cannot load volume {0}: {1}")]
@@ -26,6 +29,8 @@ pub(crate) enum StoreError {
     StateVersion { stored: u32, sent: u32 },
     #[error(transparent)]
     Transfer(#[from] TransferError),
+    #[error(transparent)]
+    Job(#[from] JobError),
     #[error(transparent)]
     Write(#[from] WriteError),
     #[error(transparent)]

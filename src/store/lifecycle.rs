@@ -89,6 +89,15 @@ impl Store {
         Ok(())
     }
 
+    /// Returns the volume's new figures.
+    pub(crate) fn commit_compaction(&self, id: VolumeId) -> Result<Status, StoreError> {
+        let volume = self.volume(id)?;
+        volume.commit_compaction()?;
+        self.index_memory.admit(&volume);
+        self.announce_change();
+        Ok(volume.status())
+    }
+
     pub(crate) fn delete(&self, id: VolumeId, condition: DeleteIf) -> Result<(), StoreError> {
         const REASON: &str = "the volume was deleted on request";
         let name = self.volume(id).map_err(|_| StoreError::NotOnDisk(id))?.name().clone();
@@ -132,7 +141,7 @@ impl Store {
         Ok(destroyed)
     }
 
-    fn insert(&self, mounted: Mounted) {
+    pub(super) fn insert(&self, mounted: Mounted) {
         let width = mounted.volume.status().width;
         let is_first_of_its_width = self.width_counts().contains(&(width, 0));
         self.edit_volumes(|volumes| drop(volumes.insert(mounted.volume.id(), mounted.clone())));

@@ -42,8 +42,21 @@ impl DiskLocation {
         let lock = lock(&folder.disk, &folder.data_dir, "dir")?;
         let uuid = identify(&folder).map_err(unusable)?;
         let location = Self { id, uuid, settings, folder, space: Mutex::default(), _lock: lock };
+        location.settle().map_err(unusable)?;
         location.measure().map_err(unusable)?;
         Ok(location)
+    }
+
+    /// Deals with interrupted vacuums and copies, before anything else draws conclusions from the files here.
+    fn settle(&self) -> disk::Result<()> {
+        let listing = self.folder.disk.list(&self.folder.data_dir)?;
+        let files = listing.iter().filter_map(|file| VolumeName::of_file(file));
+        for (name, _) in files.filter(|(_, extension)| VolumeFiles::is_unsettled(extension)) {
+            if let Err(error) = self.files(name).settle() {
+                tracing::error!("{error}");
+            }
+        }
+        Ok(())
     }
 
     /// As last measured, so that asking never waits for the disk.

@@ -9,6 +9,7 @@ mod error;
 mod index_memory;
 mod lifecycle;
 mod location;
+mod replace;
 mod startup;
 mod state;
 mod transfer;

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{Access, DatFile, Snapshot, Volume, WriteError};
+use super::{Access, DatFile, Snapshot, Volume, WriteError, recover::is_tombstone};
 use crate::{
     disk::{self, File},
     format::{
@@ -39,6 +39,8 @@ pub(crate) enum Written {
 pub(super) enum Kind {
     Write,
     Delete,
+    /// A record from another replica, which may be either, and whose cookie is not in question.
+    Replay,
 }
 
 pub(super) struct Change {
@@ -92,7 +94,7 @@ impl Volume {
     /// Deletes are what frees space, so a full disk still takes them.
     fn admit(&self, kind: Kind, access: Access) -> Result<(), WriteError> {
         match (kind, access) {
-            (Kind::Write, Access::Writable) if !self.files.folder.is_low_on_space() => Ok(()),
+            (Kind::Write | Kind::Replay, Access::Writable) if !self.files.folder.is_low_on_space() => Ok(()),
             (Kind::Delete, Access::Writable | Access::DeleteOnly) => Ok(()),
             _ => Err(WriteError::ReadOnly(self.id())),
         }
@@ -162,17 +164,20 @@ impl<'a> Batch<'a> {
         let existing = self.appender.entry_to_change(needle.id)?;
         // Also when there is nothing to do: the change that made it so may not have been synced.
         self.sync |= *durability == Durability::Synced;
-        match kind {
-            Kind::Write => {
+        let deletes = needle.data_len() == 0 && is_tombstone(needle.cookie, needle.checksum(), existing);
+        match (*kind, deletes) {
+            (Kind::Write, _) | (Kind::Replay, false) => {
                 needle.inherit_ttl(snapshot.superblock.ttl);
-                if existing.map(|entry| snapshot.has_already(needle, entry)).transpose()? == Some(true) {
-                    return Ok(None);
+                match existing.map(|entry| snapshot.has_already(needle, entry)) {
+                    Some(Ok(true)) => return Ok(None),
+                    Some(Err(error)) if *kind == Kind::Write => return Err(error),
+                    _ => {}
                 }
                 let extent = self.push(needle)?;
                 self.rows.push(Row::put(needle.id, extent));
                 Ok(Some(extent.size))
             }
-            Kind::Delete => {
+            (Kind::Delete, _) | (Kind::Replay, true) => {
                 let Some(deleted) = existing.and_then(Entry::live) else { return Ok(None) };
                 let tombstone_offset = match snapshot.dat {
                     DatFile::Local(_) => self.push(needle)?.offset,

@@ -58,3 +58,36 @@ pub(crate) enum OpenError {
     #[error(transparent)]
     Disk(#[from] disk::Error),
 }
+
+/// Why a vacuum, a scrub or a copy could not be carried out.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum JobError {
+    #[error("volume {0} was unmounted or deleted")]
+    Closed(VolumeId),
+    #[error("volume {0} is read only, because its files cannot be written")]
+    Halted(VolumeId),
+    #[error("volume {0} is already being compacted")]
+    Busy(VolumeId),
+    #[error("volume {0} has no finished compaction to commit")]
+    NotCompacted(VolumeId),
+    #[error("insufficient free space for compaction: it needs {needed} bytes, and {free} are free")]
+    NoSpace { needed: u64, free: u64 },
+    #[error("the job was called off")]
+    Cancelled,
+    #[error("the volume's files were replaced or removed meanwhile")]
+    Overtaken,
+    #[error("the .idx no longer lists {0} live needles; mount the volume again to mend it")]
+    Incomplete(u64),
+    #[error("the volume is too large for this server's {0} offsets")]
+    TooLarge(OffsetWidth),
+    #[error("the source's .vif does not parse")]
+    BadInfo,
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error(transparent)]
+    Tiered(#[from] Tiered),
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+}

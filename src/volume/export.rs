@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Volume, VolumeFiles};
+use super::{JobError, Volume, VolumeFiles};
 use crate::disk::{self, Disk, File, Open, Stat};
 
 /// An open file, and how it was at a moment when it ended on a whole record or row.
@@ -34,8 +34,10 @@ impl Volume {
     }
 
     /// One of the volume's files if it exists, and the compaction revision that it belongs to.
-    pub(crate) fn export(&self, extension: &str) -> disk::Result<(Option<Exported>, u16)> {
-        let _still = self.appender.lock();
+    pub(crate) fn export(&self, extension: &str) -> Result<(Option<Exported>, u16), JobError> {
+        let still = self.appender.lock();
+        still.as_ref().ok_or(JobError::Closed(self.id()))?;
+        self.refuse_in_mid_swap()?;
         let file = Exported::open(self.files.disk(), &self.files.path(extension)?)?;
         Ok((file, self.snapshot().superblock.revision))
     }

@@ -11,12 +11,18 @@ use crate::{
 /// they must go whenever the `.idx` is rewritten.
 const INDEX_CACHES: [&str; 3] = ["sdx", "ldb", "rdb"];
 /// What a vacuum or a copy keeps beside the volume while it runs.
-const WORK_FILES: [&str; 4] = ["cpd", "cpx", "cpc", "note"];
+const WORK_FILES: [&str; 5] = ["cpd", "cpx", "cpv", "cpc", "note"];
 
 #[derive(Clone)]
 pub(crate) struct VolumeFiles {
     pub(crate) folder: Arc<Folder>,
     pub(crate) name: VolumeName,
+}
+
+impl PartialEq for VolumeFiles {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.folder, &other.folder) && self.name == other.name
+    }
 }
 
 impl VolumeFiles {
@@ -32,7 +38,7 @@ impl VolumeFiles {
         self.folder.index_dir.join(self.name.file(extension))
     }
 
-    fn in_both_dirs(&self, extension: &str) -> [PathBuf; 2] {
+    pub(super) fn in_both_dirs(&self, extension: &str) -> [PathBuf; 2] {
         [self.in_data_dir(extension), self.in_index_dir(extension)]
     }
 

@@ -4,9 +4,13 @@
 //! [`Appender`]; holding its lock is how anything else keeps the files still.
 
 mod append;
+mod arrival;
+mod checkpoint;
+mod compact;
 mod error;
 mod export;
 mod files;
+mod history;
 mod marks;
 mod open;
 mod paging;
@@ -14,23 +18,30 @@ mod queue;
 mod read;
 mod recover;
 mod scan;
+mod scrub;
 mod snapshot;
 mod status;
+mod swap;
 #[cfg(test)]
 mod tests;
+mod vacuum;
 mod width;
 
 use std::sync::Arc;
 
 pub(crate) use append::{Durability, Written};
 use arc_swap::ArcSwap;
-pub(crate) use error::{OpenError, ReadError, Tiered, WriteError};
+pub(crate) use arrival::{Arrival, MAX_INFO_LEN};
+pub(crate) use checkpoint::Pace;
+pub(crate) use error::{JobError, OpenError, ReadError, Tiered, WriteError};
 pub(crate) use export::Exported;
 pub(crate) use files::VolumeFiles;
+pub(crate) use history::Records;
 pub(crate) use marks::Access;
 pub(crate) use open::Blueprint;
 use parking_lot::Mutex;
 pub(crate) use read::{Data, Needle, ReadOptions};
+pub(crate) use scrub::{Depth, Findings};
 pub(crate) use status::{Age, Status};
 
 use self::{
@@ -38,6 +49,7 @@ use self::{
     marks::Marks,
     queue::Queue,
     snapshot::{DatFile, Snapshot},
+    vacuum::Vacuum,
 };
 use crate::{
     disk,
@@ -51,6 +63,7 @@ pub(crate) struct Volume {
     appender: Mutex<Option<Appender>>,
     queue: Mutex<Queue>,
     marks: Mutex<Marks>,
+    vacuum: Vacuum,
 }
 
 impl Volume {
@@ -64,6 +77,16 @@ impl Volume {
 
     fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
+    }
+
+    /// The append time of the newest record, or 0 if none has one. It waits for an append that is under way.
+    pub(crate) fn last_append_ns(&self) -> u64 {
+        self.appender.lock().as_ref().map_or(0, |appender| appender.last_append_ns)
+    }
+
+    /// Makes every acknowledged change survive a power cut.
+    pub(crate) fn sync(&self) -> disk::Result<()> {
+        self.appender.lock().as_ref().map_or(Ok(()), Appender::sync)
     }
 
     /// Syncs the files and ends all changes. Reads that are under way finish.

@@ -50,6 +50,7 @@ impl Volume {
         files: VolumeFiles,
         usual_width: impl FnOnce() -> OffsetWidth,
     ) -> Result<Self, OpenError> {
+        files.settle()?;
         let stored = files.read_info()?;
         let info = stored.clone().unwrap_or_default();
         if !info.files.is_empty() {
@@ -70,6 +71,7 @@ impl Volume {
             snapshot: ArcSwap::new(snapshot),
             appender: Mutex::new(Some(appender)),
             queue: Mutex::default(),
+            vacuum: Default::default(),
             files,
         })
     }
@@ -82,7 +84,8 @@ impl Volume {
     /// Fails if the volume is halted afterwards.
     pub(super) fn reload_into(&self, appender: &mut Appender) -> Result<(), WriteError> {
         let width = appender.snapshot.width;
-        let loaded = load(&self.files, Some(width), || width).inspect_err(|error| {
+        let settled = self.files.settle().map_err(OpenError::from);
+        let loaded = settled.and_then(|()| load(&self.files, Some(width), || width)).inspect_err(|error| {
             tracing::error!("cannot load volume {} again: {error}", self.id());
         });
         let loaded = loaded.map_err(|_| WriteError::ReadOnly(self.id()))?;

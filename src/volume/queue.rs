@@ -41,6 +41,11 @@ impl Volume {
         self.submit(Change { kind: Kind::Delete, needle: tombstone, durability })
     }
 
+    /// Repeats a write or a delete whose record comes from another replica. Doing so twice changes nothing.
+    pub(crate) async fn replay(self: &Arc<Self>, needle: NewNeedle) -> Result<(), WriteError> {
+        self.submit(Change { kind: Kind::Replay, needle, durability: Durability::Written }).await.map(drop)
+    }
+
     fn submit(self: &Arc<Self>, change: Change) -> impl Future<Output = Outcome> + use<> {
         let (reply, outcome) = oneshot::channel();
         let mut queue = self.queue.lock();

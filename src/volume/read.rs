@@ -2,9 +2,9 @@
 
 use std::{ops::Range, sync::Arc, time::SystemTime};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::{
-    FutureExt, StreamExt, TryFutureExt,
+    FutureExt, StreamExt, TryFutureExt, TryStreamExt,
     future::BoxFuture,
     stream::{self, BoxStream},
 };
@@ -145,6 +145,14 @@ impl Data {
         match self {
             Self::Loaded(bytes) => bytes.len() as u64,
             Self::Streamed(streamed) => streamed.range.end - streamed.range.start,
+        }
+    }
+
+    /// All of it in memory, for an answer that cannot be streamed.
+    pub(crate) async fn whole(&self) -> Result<Bytes, ReadError> {
+        match self {
+            Self::Loaded(bytes) => Ok(bytes.clone()),
+            Self::Streamed(_) => Ok(self.stream(0..self.len()).try_collect::<BytesMut>().await?.freeze()),
         }
     }
 

@@ -12,12 +12,18 @@ use super::{
 };
 use crate::{
     disk::{self, File, Open},
-    format::{ALIGNMENT, Cookie, NeedleId, OffsetWidth, Row},
+    format::{ALIGNMENT, Cookie, Crc, NeedleId, OffsetWidth, Row},
     index::{Entry, Index, IndexFile, Loader},
 };
 
 /// The cookies of tombstones that Go writes for `BatchDelete` and at the end of a vacuum.
 const TOMBSTONE_COOKIES: [Cookie; 2] = [Cookie(0), Cookie(0x1234_5678)];
+
+/// Only a row tells a tombstone from an empty file. Without one, a record of size 0 is a delete if its id
+/// is live, or if it bears a mark that no upload leaves.
+pub(super) fn is_tombstone(cookie: Cookie, checksum: Crc, existing: Option<Entry>) -> bool {
+    checksum != Crc(0) || existing.is_some_and(|entry| !entry.deleted || TOMBSTONE_COOKIES.contains(&cookie))
+}
 
 pub(super) struct Recovery {
     /// As it will be after the repair.
@@ -95,14 +101,11 @@ impl Recovery {
         Ok(())
     }
 
-    /// Only a row tells a tombstone from an empty file. Without one, a record of size 0 is a delete if its id
-    /// is live, or if it bears a mark that no upload leaves.
     fn row_for(&self, record: &Record) -> Row {
         let id = record.head.id;
-        let follows_a_needle =
-            |entry: Entry| !entry.deleted || TOMBSTONE_COOKIES.contains(&record.head.cookie);
-        let is_delete = record.bears_a_deleted_checksum()
-            || (record.head.size == 0 && self.index.get(id).is_some_and(follows_a_needle));
+        let checksum = record.tail.as_ref().map_or(Crc(0), |tail| tail.checksum);
+        let is_delete =
+            record.head.size == 0 && is_tombstone(record.head.cookie, checksum, self.index.get(id));
         if is_delete { Row::delete(id, record.offset) } else { Row::put(id, record.extent()) }
     }
 

@@ -139,7 +139,7 @@ fn stands_alone(record: &Record, newest_ns: u64) -> bool {
 }
 
 /// Reads through a window, so that a scan of small records makes few system calls.
-struct Reader<'a> {
+pub(super) struct Reader<'a> {
     dat: &'a Dat,
     read_ahead: usize,
     window: Vec<u8>,
@@ -147,21 +147,21 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(dat: &'a Dat, read_ahead: usize) -> Self {
+    pub(super) fn new(dat: &'a Dat, read_ahead: usize) -> Self {
         Self { dat, read_ahead, window: Vec::new(), window_start: 0 }
     }
 
-    fn bytes(&mut self, range: Range<u64>) -> disk::Result<&[u8]> {
+    pub(super) fn bytes(&mut self, range: Range<u64>) -> disk::Result<&[u8]> {
         if range.start < self.window_start || range.end > self.window_start + self.window.len() as u64 {
             let end = range.end.max(self.dat.len.min(range.start + self.read_ahead as u64));
             self.window.resize((end - range.start) as usize, 0);
             self.window_start = range.start;
-            self.dat.file.read_exact(&mut self.window, range.start)?;
+            self.dat.file.read_exact(&mut self.window, range.start).inspect_err(|_| self.window.clear())?;
         }
         Ok(&self.window[(range.start - self.window_start) as usize..(range.end - self.window_start) as usize])
     }
 
-    fn record(&mut self, offset: u64, head: Head) -> disk::Result<Record> {
+    pub(super) fn record(&mut self, offset: u64, head: Head) -> disk::Result<Record> {
         let mut record = Record { offset, head, tail: None };
         let bytes = self.bytes(record.absolute(head.tail_range()))?;
         record.tail = Tail::parse(&head, Bytes::copy_from_slice(bytes)).ok();
@@ -177,11 +177,18 @@ impl<'a> Reader<'a> {
                 Version::V1 | Version::V2 => record.head.id != NeedleId(0),
             });
         }
-        let data = record.absolute(record.head.data_range());
+        Ok(tail.verify(self.checksum(record.absolute(record.head.data_range()))?).is_ok())
+    }
+
+    /// Uses up what the window holds before it reads on.
+    pub(super) fn checksum(&mut self, mut range: Range<u64>) -> disk::Result<Crc> {
         let mut hasher = CrcHasher::new();
-        for start in data.clone().step_by(PIECE_LEN) {
-            hasher.update(self.bytes(start..data.end.min(start + PIECE_LEN as u64))?);
+        while !range.is_empty() {
+            let held = self.window_start..self.window_start + self.window.len() as u64;
+            let end = if held.contains(&range.start) { held.end } else { range.start + PIECE_LEN as u64 };
+            hasher.update(self.bytes(range.start..end.min(range.end))?);
+            range.start = end;
         }
-        Ok(tail.verify(hasher.finish()).is_ok())
+        Ok(hasher.finish())
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{DATA_LENGTH_LEN, Meta, Version};
+use super::{DATA_LENGTH_LEN, Damage, Head, Meta, Tail, Version};
 use crate::format::{Cookie, Crc, NeedleId, Ttl};
 
 /// The size field is signed, and also covers the metadata.
@@ -36,6 +36,22 @@ impl NewNeedle {
             return Err(NeedleTooLarge(part));
         }
         Ok(Self { id, cookie, checksum: Crc::of_pieces(&data), data, data_len: data_len as u32, meta })
+    }
+
+    /// The needle or tombstone in a record that another server has stored, if its checksum holds.
+    pub(crate) fn from_record(record: Bytes, version: Version) -> Result<Self, Damage> {
+        let head = Head::parse(&record, version)?;
+        if (record.len() as u64) < head.tail_range().end {
+            return Err(Damage::Truncated);
+        }
+        let data = head.data_range();
+        let tail = Tail::parse(&head, record.slice(data.end as usize..))?;
+        if head.size == 0 {
+            return Ok(Self::tombstone(head.id, head.cookie, tail.checksum));
+        }
+        let data = vec![record.slice(data.start as usize..data.end as usize)];
+        let needle = Self::new(head.id, head.cookie, data, tail.meta.clone()).map_err(|_| Damage::Lengths)?;
+        tail.verify(needle.checksum).map(|()| needle)
     }
 
     /// The record of a delete. With the deleted needle's `checksum` in it, recovery can tell it from an empty

@@ -21,7 +21,7 @@ pub(crate) use meta::Meta;
 use super::ALIGNMENT;
 
 /// Cookie, id and size.
-const HEADER_LEN: u64 = 16;
+pub(crate) const HEADER_LEN: u64 = 16;
 const DATA_LENGTH_LEN: u64 = 4;
 const CHECKSUM_LEN: u64 = 4;
 const APPEND_TIME_LEN: u64 = 8;

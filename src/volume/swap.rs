@@ -1,0 +1,93 @@
+//! Replacing a volume's files together, by Go's protocol, so that either server can finish what the other began.
+//!
+//! The new files wait, synced, as `.cpd` and `.cpx`. An empty `.cpc` decides the swap: from then on the renames
+//! are carried out, by the next start if need be. Without it, the waiting files are only litter.
+//!
+//! A copy adds its `.vif` as `.cpv`, which Go ignores. A tiered one has an empty `.cpd`, for "no `.dat`".
+
+use std::path::PathBuf;
+
+use super::VolumeFiles;
+use crate::disk;
+
+impl VolumeFiles {
+    /// Whether a file with this extension is a reason to [`VolumeFiles::settle`].
+    pub(crate) fn is_unsettled(extension: &str) -> bool {
+        matches!(extension, "cpd" | "cpv" | "cpc" | "note")
+    }
+
+    /// Finishes or undoes what an interrupted vacuum or copy has left.
+    pub(crate) fn settle(&self) -> disk::Result<()> {
+        if self.disk().exists(&self.in_data_dir("note"))? {
+            return self.delete("a Go server was still receiving this copy when it stopped");
+        }
+        if self.is_swapping()? {
+            tracing::warn!("finishing the interrupted swap of the files of volume {}", self.name.id);
+            // The marker must outlast every rename that is made on its word.
+            self.disk().sync_dir(&self.folder.data_dir)?;
+            return self.finish_swap();
+        }
+        // Litter on a read-only disk is no reason not to serve the volume.
+        if let Err(error) = self.abandon_swap() {
+            tracing::warn!("{error}");
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_swapping(&self) -> disk::Result<bool> {
+        self.disk().exists(&self.in_data_dir("cpc"))
+    }
+
+    /// The waiting files and their names must be durable. After a failure, only `settle` tells which files won.
+    pub(super) fn swap(&self) -> disk::Result<()> {
+        self.disk().replace(&self.in_data_dir("cpc"), &[])?;
+        self.finish_swap()
+    }
+
+    /// Removes the waiting files, unless their swap is decided.
+    pub(super) fn abandon_swap(&self) -> disk::Result<()> {
+        let (disk, cpd) = (self.disk(), self.in_data_dir("cpd"));
+        if self.is_swapping()? {
+            return Ok(());
+        }
+        // All folders share `-dir.idx`, so a `.cpx` there may be another's.
+        let is_here = disk.exists(&cpd)? || disk.exists(&self.in_data_dir("dat"))?;
+        let shared = is_here.then(|| self.in_index_dir("cpx"));
+        let mut waiting = shared.into_iter().chain([self.in_data_dir("cpx"), self.in_data_dir("cpv"), cpd]);
+        waiting.try_for_each(|path| disk.delete(&path, "its vacuum or copy was not committed"))
+    }
+
+    pub(super) fn sync_dirs(&self) -> disk::Result<()> {
+        if self.folder.index_dir != self.folder.data_dir {
+            self.disk().sync_dir(&self.folder.index_dir)?;
+        }
+        self.disk().sync_dir(&self.folder.data_dir)
+    }
+
+    fn finish_swap(&self) -> disk::Result<()> {
+        let (disk, dat) = (self.disk(), self.in_data_dir("dat"));
+        self.remove_index_caches()?;
+        self.promote(self.in_data_dir("cpd"), "dat")?;
+        if !self.promote(self.in_data_dir("cpx"), "idx")? && disk.exists(&self.in_index_dir("cpx"))? {
+            // An `.idx` beside the `.dat` would win over the new one.
+            disk.remove(&self.in_data_dir("idx"))?;
+            self.promote(self.in_index_dir("cpx"), "idx")?;
+        }
+        self.promote(self.in_data_dir("cpv"), "vif")?;
+        if disk.stat(&dat)?.is_some_and(|stat| stat.len == 0) {
+            disk.remove(&dat)?;
+        }
+        self.sync_dirs()?;
+        disk.remove(&self.in_data_dir("cpc"))?;
+        disk.sync_dir(&self.folder.data_dir)
+    }
+
+    /// Gives a waiting file its real extension, and says whether it was there.
+    fn promote(&self, waiting: PathBuf, extension: &str) -> disk::Result<bool> {
+        let is_there = self.disk().exists(&waiting)?;
+        if is_there {
+            self.disk().rename(&waiting, &waiting.with_extension(extension))?;
+        }
+        Ok(is_there)
+    }
+}
