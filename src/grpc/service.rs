@@ -25,7 +25,8 @@ enum Gate {
     /// The caller must be on the whitelist. Calls between volume servers have no such gate, because operators
     /// do not list peers.
     Whitelist,
-    /// The server must not be in maintenance mode.
+    /// The server must not be in maintenance mode. Marking a volume read-only and deleting it have no such gate,
+    /// because that is how a volume is moved off a server in maintenance.
     InService,
 }
 
@@ -62,13 +63,13 @@ rpcs! {
     volume_unmount(VolumeUnmountRequest) -> VolumeUnmountResponse,
         [Whitelist] => volumes::unmount;
     volume_delete(VolumeDeleteRequest) -> VolumeDeleteResponse,
-        [Whitelist, InService] => volumes::delete;
+        [Whitelist] => volumes::delete;
     delete_collection(DeleteCollectionRequest) -> DeleteCollectionResponse,
         [Whitelist] => volumes::delete_collection;
     volume_mark_readonly(VolumeMarkReadonlyRequest) -> VolumeMarkReadonlyResponse,
-        [Whitelist, InService] => volumes::mark_read_only;
+        [Whitelist] => volumes::mark_read_only;
     volume_mark_writable(VolumeMarkWritableRequest) -> VolumeMarkWritableResponse,
-        [Whitelist, InService] => volumes::mark_writable;
+        [Whitelist] => volumes::mark_writable;
     volume_configure(VolumeConfigureRequest) -> VolumeConfigureResponse,
         [Whitelist, InService] => volumes::configure;
     volume_status(VolumeStatusRequest) -> VolumeStatusResponse,

@@ -69,7 +69,10 @@ pub(super) async fn mark_writable(
     node: &Node,
     request: VolumeMarkWritableRequest,
 ) -> Result<VolumeMarkWritableResponse> {
-    node.mark(VolumeId(request.volume_id), Access::Writable, true).await?;
+    // A missing volume is reported as such in maintenance mode too.
+    let id = node.store().volume(VolumeId(request.volume_id))?.id();
+    node.refuse_in_maintenance()?;
+    node.mark(id, Access::Writable, true).await?;
     Ok(VolumeMarkWritableResponse {})
 }
 
