@@ -20,7 +20,11 @@ pub(super) fn format(seconds: u64) -> HeaderValue {
 }
 
 pub(super) fn parse(value: &HeaderValue) -> Option<u64> {
-    let time = httpdate::parse_http_date(value.to_str().ok()?).ok()?;
+    let text = value.to_str().ok()?;
+    // Dates that scripts put together often have the wrong day of the week.
+    let on_day = |day| httpdate::parse_http_date(&format!("{day}{}", text.get(3..)?)).ok();
+    let on_any_day = || ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"].into_iter().find_map(on_day);
+    let time = httpdate::parse_http_date(text).ok().or_else(on_any_day)?;
     Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }
 

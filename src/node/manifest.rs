@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ManifestError {
@@ -12,23 +12,34 @@ pub(crate) enum ManifestError {
     TooLarge,
 }
 
+/// Clients write manifests with their own JSON libraries, which may capitalise keys and give `null` for nothing.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Manifest {
+    #[serde(alias = "Name", alias = "NAME", deserialize_with = "or_default")]
     pub name: String,
+    #[serde(alias = "Mime", alias = "MIME", deserialize_with = "or_default")]
     pub mime: String,
     /// Only a claim. The file is as long as its chunks.
+    #[serde(alias = "Size", alias = "SIZE", deserialize_with = "or_default")]
     pub size: u64,
-    chunks: Option<Vec<Chunk>>,
+    #[serde(alias = "Chunks", alias = "CHUNKS", deserialize_with = "or_default")]
+    chunks: Vec<Chunk>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
 struct Chunk {
+    #[serde(alias = "Fid", alias = "FID", deserialize_with = "or_default")]
     fid: String,
-    #[serde(default)]
+    #[serde(alias = "Offset", alias = "OFFSET", deserialize_with = "or_default")]
     offset: u64,
-    #[serde(default)]
+    #[serde(alias = "Size", alias = "SIZE", deserialize_with = "or_default")]
     size: u64,
+}
+
+fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(json: D) -> Result<T, D::Error> {
+    Option::deserialize(json).map(Option::unwrap_or_default)
 }
 
 /// Some bytes of one chunk.
@@ -48,17 +59,17 @@ impl Manifest {
 
     pub(crate) fn parse(json: &[u8]) -> Result<Self, ManifestError> {
         let mut manifest: Self = serde_json::from_slice(json)?;
-        manifest.chunks.iter_mut().for_each(|chunks| chunks.sort_by_key(|chunk| chunk.offset));
+        manifest.chunks.sort_by_key(|chunk| chunk.offset);
         Ok(manifest)
     }
 
     pub(crate) fn chunk_ids(&self) -> impl Iterator<Item = &str> {
-        self.chunks().map(|chunk| chunk.fid.as_str())
+        self.chunks.iter().map(|chunk| chunk.fid.as_str())
     }
 
     /// At most what a `Content-Length` can say.
     pub(super) fn len(&self) -> u64 {
-        self.chunks().fold(0u64, |len, chunk| len.saturating_add(chunk.size)).min(i64::MAX as u64)
+        self.chunks.iter().fold(0u64, |len, chunk| len.saturating_add(chunk.size)).min(i64::MAX as u64)
     }
 
     /// Where `range` of the file lies, in order.
@@ -70,11 +81,7 @@ impl Manifest {
             start = start.saturating_add(chunk.size);
             (!range.is_empty()).then(|| Excerpt { fid: chunk.fid.clone(), size: chunk.size, range })
         };
-        self.chunks().filter_map(excerpt).collect()
-    }
-
-    fn chunks(&self) -> impl Iterator<Item = &Chunk> {
-        self.chunks.iter().flatten()
+        self.chunks.iter().filter_map(excerpt).collect()
     }
 }
 

@@ -5,6 +5,7 @@ mod multipart;
 mod prepare;
 
 use std::borrow::Cow;
+use std::error::Error as _;
 
 use bytes::Bytes;
 use http::header::ETAG;
@@ -43,7 +44,7 @@ pub(super) enum UploadError {
     #[error("file over the limited {0} bytes")]
     TooLarge(u64),
     #[error("the request body is malformed or cut short: {0}")]
-    Body(hyper::Error),
+    Body(String),
     #[error(transparent)]
     Gzip(#[from] InflateError),
     #[error(
@@ -132,7 +133,7 @@ async fn receive(call: &Call<'_>, body: &mut RequestBody) -> Result<(File, Optio
     let progress = |len| share.iter_mut().for_each(|share| share.grow_to(len));
     let pieces = body.receive(body_limit, progress).await.map_err(|error| match error {
         BodyError::TooLarge => UploadError::TooLarge(file_limit),
-        BodyError::Broken(error) => UploadError::Body(error),
+        BodyError::Broken(error) => UploadError::Body(error.source().unwrap_or(&error).to_string()),
     })?;
     let file = envelope.open(pieces, call.headers(), call.path)?;
     if file.len() > file_limit { Err(UploadError::TooLarge(file_limit)) } else { Ok((file, share)) }

@@ -65,6 +65,7 @@ fn ranges_and_conditions() {
             &[("If-Modified-Since", STORED_AT)],
             &[("If-Modified-Since", "Tue, 14 Nov 2023 22:13:19 GMT")],
             &[("If-Modified-Since", "yesterday")],
+            &[("If-Modified-Since", "Mon, 01 Jan 2100 00:00:00 GMT")],
             &[("If-Modified-Since", STORED_AT), ("If-None-Match", "\"other\"")],
             &[("If-Match", &etag)],
             &[("If-Range", &etag)],
@@ -129,6 +130,10 @@ fn urls_parameters_and_deletes() {
         }
     }
     both.same_except(Except::Wording, |server| server.delete("/1,zz"));
+    let foreign =
+        format!(r#"{{"Name":"a.txt","mime":null,"Chunks":[{{"Fid":"{small}","SIZE":100,"x":1}}]}}"#);
+    let foreign = both.store("cm=true", Part::file("", foreign).header("Content-Encoding", "gzip"));
+    both.same(|server| server.get(foreign));
     let not_json = both.store("cm=true", Part::file("", "{not json"));
     both.same(|server| server.get(not_json));
     both.same_except(Except::Wording, |server| server.delete(not_json));
