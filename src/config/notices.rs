@@ -12,7 +12,6 @@ const WITHOUT_EFFECT: &[(&str, &[&str], &str)] = &[
     ("readBufferSizeMB", &["4"], "large reads stream in pieces of a fixed size"),
     ("selfHeal", &["false"], NOT_BUILT),
     ("scrubIntervalHours", &["0"], NOT_BUILT),
-    ("verifyRanges", &["false"], NOT_BUILT),
 ];
 
 pub(super) fn without_effect(given: &[Given]) -> impl Iterator<Item = String> {
