@@ -12,6 +12,7 @@ mod metrics;
 mod node;
 mod profiling;
 mod proto;
+mod remote;
 mod security;
 mod server;
 mod store;

@@ -58,7 +58,11 @@ impl Dialer {
 
     /// A connection to a server's HTTP port, encrypted if `security.toml` says so.
     pub(crate) async fn http(&self, server: &ServerAddress) -> io::Result<Stream> {
-        connect(self.source, Sources::Any, &self.http_tls, &server.host, server.http_port).await
+        self.http_within(server, Sources::Any).await
+    }
+
+    pub(super) async fn http_within(&self, server: &ServerAddress, allowed: Sources) -> io::Result<Stream> {
+        connect(self.source, allowed, &self.http_tls, &server.host, server.http_port).await
     }
 
     /// The shared gRPC channel to a server. It connects when it is used, and again after a failure.

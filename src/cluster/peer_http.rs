@@ -22,6 +22,7 @@ use tokio::time::timeout;
 
 use super::Dialer;
 use crate::config::ServerAddress;
+use crate::security::Sources;
 
 /// How long a peer may take to answer, or to send the next piece of its answer.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -48,6 +49,7 @@ pub(crate) struct PeerResponse {
 
 pub(crate) struct PeerHttp {
     dialer: Arc<Dialer>,
+    allowed: Sources,
     pools: RwLock<HashMap<ServerAddress, Arc<Pool>>>,
 }
 
@@ -57,8 +59,8 @@ struct Pool {
 }
 
 impl PeerHttp {
-    pub(crate) fn new(dialer: Arc<Dialer>) -> Self {
-        Self { dialer, pools: RwLock::default() }
+    pub(crate) fn new(dialer: Arc<Dialer>, allowed: Sources) -> Self {
+        Self { dialer, allowed, pools: RwLock::default() }
     }
 
     /// Returns once the head of the answer is in, or the peer has had its time.
@@ -85,7 +87,7 @@ impl PeerHttp {
     }
 
     async fn connect(&self, peer: &ServerAddress) -> io::Result<SendRequest<Outgoing>> {
-        let stream = TokioIo::new(self.dialer.http(peer).await?);
+        let stream = TokioIo::new(self.dialer.http_within(peer, self.allowed).await?);
         let handshake = http1::Builder::new().max_headers(MAX_HEADERS).handshake(stream);
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         tokio::spawn(connection);

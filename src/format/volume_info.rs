@@ -59,6 +59,13 @@ pub(crate) struct EcShardConfig {
     pub(crate) block_size: i64,
 }
 
+impl RemoteFile {
+    /// Such as `s3.default`.
+    pub(crate) fn backend_name(&self) -> String {
+        format!("{}.{}", self.backend_type, self.backend_id)
+    }
+}
+
 impl VolumeInfo {
     /// `None` for an empty file, which is what a crash leaves of one that was being written.
     pub(crate) fn parse(bytes: &[u8]) -> Result<Option<Self>, serde_json::Error> {

@@ -6,7 +6,7 @@ use tonic::{Code, Status};
 use crate::{
     disk,
     format::{InvalidCollection, InvalidPlacement, InvalidTtl},
-    node::NodeError,
+    node::{FetchError, NodeError},
     store::StoreError,
     volume::{JobError, ReadError},
 };
@@ -27,6 +27,12 @@ impl From<StoreError> for Status {
             _ => Code::Unknown,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<FetchError> for Status {
+    fn from(error: FetchError) -> Self {
+        Self::unknown(error.to_string())
     }
 }
 

@@ -8,6 +8,7 @@ mod listener;
 mod needles;
 mod query;
 mod records;
+mod remote;
 mod scrub;
 mod server;
 mod service;

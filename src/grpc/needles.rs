@@ -68,6 +68,10 @@ async fn delete_one(
             Err(NodeError::Read(ReadError::WrongCookie)) => {
                 return Err((StatusCode::BAD_REQUEST, "File Random Cookie does not match.".into()));
             }
+            // The needle may well be there, and a caller takes 404 for "deleted".
+            Err(error @ NodeError::Read(ReadError::Detached | ReadError::Remote(_))) => {
+                return Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string()));
+            }
             Err(error) => return Err((StatusCode::NOT_FOUND, error.to_string())),
         }
     } else {

@@ -4,7 +4,9 @@ use std::{net::IpAddr, sync::Arc};
 
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Result, copy, files, needles, query, records, scrub, server, streams::Answers, vacuum, volumes};
+use super::{
+    Result, copy, files, needles, query, records, remote, scrub, server, streams::Answers, vacuum, volumes,
+};
 use crate::{
     node::Node,
     proto::volume_server_pb::{volume_server_server::VolumeServer, *},
@@ -119,6 +121,14 @@ rpcs! {
         [Whitelist] => records::read_all;
     query(QueryRequest) -> Answers<QueriedStripe>,
         [] => query::run;
+
+    volume_tier_move_dat_to_remote(VolumeTierMoveDatToRemoteRequest) -> Answers<VolumeTierMoveDatToRemoteResponse>,
+        [Whitelist, InService] => remote::move_to_remote;
+    volume_tier_move_dat_from_remote(VolumeTierMoveDatFromRemoteRequest)
+        -> Answers<VolumeTierMoveDatFromRemoteResponse>,
+        [Whitelist] => remote::move_from_remote;
+    fetch_and_write_needle(FetchAndWriteNeedleRequest) -> FetchAndWriteNeedleResponse,
+        [Whitelist, InService] => remote::fetch;
 
     get_state(GetStateRequest) -> GetStateResponse,
         [] => server::get_state;

@@ -1,5 +1,7 @@
 //! RPCs that create, mount, mark and delete volumes.
 
+use std::sync::Arc;
+
 use tonic::Status;
 
 use super::{Result, arguments};
@@ -35,9 +37,9 @@ pub(super) async fn unmount(node: &Node, request: VolumeUnmountRequest) -> Resul
     Ok(VolumeUnmountResponse {})
 }
 
-pub(super) async fn delete(node: &Node, request: VolumeDeleteRequest) -> Result<VolumeDeleteResponse> {
+pub(super) async fn delete(node: &Arc<Node>, request: VolumeDeleteRequest) -> Result<VolumeDeleteResponse> {
     let condition = DeleteIf { empty: request.only_empty, all_garbage: request.only_garbage };
-    match node.with_store(move |store| store.delete(VolumeId(request.volume_id), condition)).await {
+    match node.delete_volume(VolumeId(request.volume_id), condition, request.keep_remote_data).await {
         Ok(()) => Ok(VolumeDeleteResponse {}),
         // The code lets a caller that repeats a delete tell "gone already" from a failure.
         Err(NodeError::Store(error @ (StoreError::NotOnDisk(_) | StoreError::NotFound(_)))) => {
@@ -48,11 +50,10 @@ pub(super) async fn delete(node: &Node, request: VolumeDeleteRequest) -> Result<
 }
 
 pub(super) async fn delete_collection(
-    node: &Node,
+    node: &Arc<Node>,
     request: DeleteCollectionRequest,
 ) -> Result<DeleteCollectionResponse> {
-    let collection = request.collection.parse()?;
-    node.with_store(move |store| store.delete_collection(&collection)).await?;
+    node.delete_collection(request.collection.parse()?).await?;
     Ok(DeleteCollectionResponse {})
 }
 

@@ -96,6 +96,7 @@ impl Error {
             Self::Inflate(InflateError::TooLarge(_)) => StatusCode::NOT_ACCEPTABLE,
             Self::UnknownExpectation => StatusCode::EXPECTATION_FAILED,
             Self::Overloaded(_) => StatusCode::TOO_MANY_REQUESTS,
+            Self::Read(NodeError::Read(ReadError::Detached)) => StatusCode::SERVICE_UNAVAILABLE,
             // Filers answer any 5xx to a write by asking the master for another volume.
             Self::Read(_)
             | Self::Proxy(_)

@@ -38,7 +38,7 @@ struct Disk<'a> {
 struct Volume<'a> {
     collection: String,
     disk_type: &'a str,
-    remote_storage_name: &'a str,
+    remote_storage_name: String,
     replica_placement: Placement,
     ttl: Ttl,
     size: u64,
@@ -106,7 +106,7 @@ fn volume(Mounted { volume, location }: &Mounted) -> Volume<'_> {
     Volume {
         collection: volume.name().collection.to_string(),
         disk_type: &location.settings.disk_type,
-        remote_storage_name: "",
+        remote_storage_name: volume.remote_file().map(|file| file.backend_name()).unwrap_or_default(),
         replica_placement: Placement {
             node: placement.same_rack(),
             rack: placement.other_racks(),

@@ -10,6 +10,7 @@ mod family;
 pub(crate) mod maintenance;
 mod process;
 pub(crate) mod rates;
+pub(crate) mod remote;
 pub(crate) mod replication;
 pub(crate) mod requests;
 pub(crate) mod server;

@@ -35,6 +35,9 @@ pub(crate) struct VolumeState {
     pub refuses_changes: bool,
     pub takes_only_deletes: bool,
     pub disk_is_low: bool,
+    /// The back end that holds its data, if it is tiered.
+    pub backend: Option<String>,
+    pub detached: bool,
 }
 
 impl StoreState {
@@ -69,6 +72,26 @@ impl StoreState {
             for (kind, bytes) in folder.space() {
                 add("resource", "Bytes on the disk of each folder.", &labels(kind), bytes);
             }
+        }
+
+        let mut backends = BTreeMap::<&str, [u64; 3]>::new();
+        for volume in &self.volumes {
+            let Some(backend) = &volume.backend else { continue };
+            let [attached, detached, bytes] = backends.entry(backend).or_default();
+            *(if volume.detached { detached } else { attached }) += 1;
+            *bytes += volume.bytes;
+        }
+        for (backend, [attached, detached, bytes]) in backends {
+            for (state, count) in [("attached", attached), ("detached", detached)] {
+                let labels = [("backend", backend), ("state", state)];
+                add(
+                    "tiered_volumes",
+                    "Tiered volumes, and whether their back end has answered.",
+                    &labels,
+                    count,
+                );
+            }
+            add("tiered_bytes", "Bytes of tiered volumes in each back end.", &[("backend", backend)], bytes);
         }
 
         let mut collections = BTreeMap::<&str, Vec<&VolumeState>>::new();

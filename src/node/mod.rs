@@ -3,6 +3,7 @@
 mod admin;
 mod chunks;
 mod copy;
+mod fetch;
 mod heartbeat;
 mod jobs;
 mod manifest;
@@ -10,6 +11,7 @@ mod monitoring;
 mod needles;
 mod proxy;
 mod replicate;
+mod tiers;
 mod transfer;
 
 use std::sync::{
@@ -20,6 +22,7 @@ use std::sync::{
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
 pub(crate) use copy::{CopyError, CopyOrder};
+pub(crate) use fetch::{FetchError, FetchOrder};
 pub(crate) use heartbeat::DuplicateFolders;
 pub(crate) use manifest::{Manifest, ManifestError};
 pub(crate) use proxy::ProxyError;
@@ -31,6 +34,7 @@ use crate::{
     config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
     disk,
     format::OffsetWidth,
+    remote::Mounts,
     security::Sources,
     store::{Store, StoreError},
     volume::{JobError, ReadError, WriteError},
@@ -41,6 +45,9 @@ pub(crate) struct Node {
     store: Arc<Store>,
     masters: Masters,
     peers: PeerHttp,
+    /// For peers that a caller names, not the master.
+    named_peers: PeerHttp,
+    mounts: Arc<Mounts>,
     dialer: Arc<Dialer>,
     /// Where a caller may have us copy from.
     sources: Sources,
@@ -77,6 +84,8 @@ pub(crate) enum NodeError {
     #[error(transparent)]
     Cluster(#[from] ClusterError),
     #[error(transparent)]
+    Move(#[from] tiers::MoveError),
+    #[error(transparent)]
     Disk(#[from] disk::Error),
 }
 
@@ -90,14 +99,17 @@ impl Node {
             data_center: cluster.data_center.clone(),
             rack: cluster.rack.clone(),
         };
+        let sources = Sources::allowed(&network.ip, security.allow_untrusted_remote_endpoints);
         let masters = Masters::new(cluster.masters.clone(), dialer.clone());
         Self {
             identity,
             store,
             masters,
-            peers: PeerHttp::new(dialer.clone()),
+            peers: PeerHttp::new(dialer.clone(), Sources::Any),
+            named_peers: PeerHttp::new(dialer.clone(), sources),
+            mounts: Mounts::new(security.allow_untrusted_remote_endpoints),
             dialer,
-            sources: Sources::allowed(&network.ip, security.allow_untrusted_remote_endpoints),
+            sources,
             maintenance: maintenance.clone(),
             master_width: OnceLock::new(),
             registered: AtomicBool::new(false),

@@ -91,5 +91,7 @@ fn volume(Mounted { volume, .. }: &Mounted) -> VolumeState {
         refuses_changes: status.access == Access::ReadOnly,
         takes_only_deletes: status.access == Access::DeleteOnly,
         disk_is_low: status.low_on_space,
+        backend: volume.remote_file().map(|file| file.backend_name()),
+        detached: status.detached,
     }
 }

@@ -3,7 +3,7 @@
 use super::{Node, NodeError};
 use crate::{
     format::{Cookie, FileId, NeedleId, NewNeedle, VolumeId},
-    volume::{Durability, Needle, ReadOptions, Written},
+    volume::{Durability, Needle, ReadError, ReadOptions, Written},
 };
 
 impl Node {
@@ -19,6 +19,10 @@ impl Node {
         cookie: Option<Cookie>,
         options: ReadOptions,
     ) -> Result<Needle, NodeError> {
+        match self.store.volume(volume)?.read(id, cookie, options).await {
+            Err(ReadError::Detached) => Box::pin(self.attach_now(volume)).await?,
+            outcome => return Ok(outcome?),
+        }
         Ok(self.store.volume(volume)?.read(id, cookie, options).await?)
     }
 

@@ -13,7 +13,7 @@ use futures_util::future::{BoxFuture, FutureExt, join_all};
 use http::{Method, StatusCode};
 
 use super::{Node, NodeError};
-use crate::cluster::{ClusterError, Forwarded, PeerRequest};
+use crate::cluster::{ClusterError, Forwarded, PeerHttp, PeerRequest};
 use crate::config::ServerAddress;
 use crate::format::{NewNeedle, VolumeId};
 use crate::metrics::replication::{self, Failure, Operation};
@@ -196,23 +196,27 @@ impl Node {
         peers: &[ServerAddress],
         request: &PeerRequest,
     ) -> Vec<(ServerAddress, io::Error)> {
-        let results = join_all(peers.iter().map(|peer| self.send_to(peer, request))).await;
+        let results = join_all(peers.iter().map(|peer| send_to(&self.peers, peer, request))).await;
         peers
             .iter()
             .zip(results)
             .filter_map(|(peer, result)| result.err().map(|error| (peer.clone(), error)))
             .collect()
     }
+}
 
-    async fn send_to(&self, peer: &ServerAddress, request: &PeerRequest) -> io::Result<()> {
-        let response = self.peers.send(peer, request).await?;
-        let (status, answer) = (response.status, response.body.collect(ANSWER_BYTES).await?);
-        if status.is_success() || (status == StatusCode::NOT_FOUND && request.method == Method::DELETE) {
-            return Ok(());
-        }
-        let answer: serde_json::Value = serde_json::from_slice(&answer).unwrap_or_default();
-        Err(io::Error::other(answer["error"].as_str().map_or_else(|| status.to_string(), str::to_owned)))
+pub(super) async fn send_to(
+    client: &PeerHttp,
+    peer: &ServerAddress,
+    request: &PeerRequest,
+) -> io::Result<()> {
+    let response = client.send(peer, request).await?;
+    let (status, answer) = (response.status, response.body.collect(ANSWER_BYTES).await?);
+    if status.is_success() || (status == StatusCode::NOT_FOUND && request.method == Method::DELETE) {
+        return Ok(());
     }
+    let answer: serde_json::Value = serde_json::from_slice(&answer).unwrap_or_default();
+    Err(io::Error::other(answer["error"].as_str().map_or_else(|| status.to_string(), str::to_owned)))
 }
 
 fn classify(error: &io::Error) -> Failure {
@@ -225,7 +229,9 @@ fn classify(error: &io::Error) -> Failure {
 
 /// Runs `work` on the caller's task, but hands it to a task of its own if the caller goes away. A client
 /// that hangs up must not leave a change on some replicas only.
-fn to_completion<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> ToCompletion<T> {
+pub(super) fn to_completion<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> impl Future<Output = T> {
     ToCompletion(Some(work.boxed()))
 }
 

@@ -1,10 +1,12 @@
-//! Which addresses a caller may name as the source of a copy. With no rule, anyone who reaches the gRPC port
+//! Which addresses a caller may name as the source of a copy or a fetch. With no rule, anyone who reaches the gRPC port
 //! could have this server dial services that only its own machine can reach.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Sources {
+    /// Machines on the internet.
+    Public,
     /// Other machines, on private networks too.
     Remote,
     /// This machine as well, for a cluster that lives on its loopback interface.
@@ -28,13 +30,23 @@ impl Sources {
     pub(crate) fn refusal(self, ip: IpAddr) -> Option<&'static str> {
         match ip.to_canonical() {
             _ if self == Self::Any => None,
-            ip if ip.is_loopback() => (self == Self::Remote).then_some("loopback"),
+            ip if ip.is_loopback() => (self != Self::RemoteAndLoopback).then_some("loopback"),
             ip if ip.is_unspecified() => Some("unspecified"),
             ip if ip.is_multicast() => Some("multicast"),
+            ip if self == Self::Public && is_private(ip) => Some("private"),
             IpAddr::V4(ip) => ip.is_link_local().then_some("link-local"),
             IpAddr::V6(ip) if ip.is_unicast_link_local() => Some("link-local"),
+            IpAddr::V6(ip) if self == Self::Public => self.refusal(relayed_to(ip)?.into()),
             IpAddr::V6(ip) => Self::Remote.refusal(relayed_to(ip)?.into()),
         }
+    }
+}
+
+/// With the range for carrier-grade NAT, which some clouds and VPNs use for their own services.
+fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => ip.is_private() || matches!(ip.octets(), [100, 64..128, ..]),
+        IpAddr::V6(ip) => ip.is_unique_local(),
     }
 }
 

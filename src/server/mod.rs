@@ -93,6 +93,7 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let dialer = Dialer::new(ports.ip, &security);
     let node = Arc::new(Node::new(&settings, store.clone(), dialer));
     monitoring.start(&node)?;
+    tokio::spawn(node.clone().tend_tiers());
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
     let api = Api::new(

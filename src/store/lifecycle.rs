@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::{Mounted, Store, StoreError};
 use crate::{
-    format::{Collection, ReplicaPlacement, VolumeId, VolumeName},
+    format::{Collection, RemoteFile, ReplicaPlacement, VolumeId, VolumeName},
     volume::{Blueprint, Status, Volume},
 };
 
@@ -98,12 +98,12 @@ impl Store {
         Ok(volume.status())
     }
 
-    pub(crate) fn delete(&self, id: VolumeId, condition: DeleteIf) -> Result<(), StoreError> {
+    /// Returns a tiered volume's object, which is still there.
+    pub(crate) fn delete(&self, id: VolumeId, condition: DeleteIf) -> Result<Option<RemoteFile>, StoreError> {
         const REASON: &str = "the volume was deleted on request";
         let name = self.volume(id).map_err(|_| StoreError::NotOnDisk(id))?.name().clone();
-        if !self.destroy_if(id, |status| condition.holds(status), REASON)? {
-            return Err(StoreError::NotEmpty(id));
-        }
+        let destroyed = self.destroy_if(id, |status| condition.holds(status), REASON)?;
+        let object = destroyed.ok_or(StoreError::NotEmpty(id))?.remote_file();
         // A second copy on another disk would bring the volume back at the next start.
         let _claim = self.claims.claim(id);
         if condition.is_unconditional() && self.volume(id).is_err() {
@@ -113,32 +113,42 @@ impl Store {
                 }
             }
         }
-        Ok(())
+        Ok(object)
     }
 
-    /// Deletes as many of the collection's volumes as it can, and reports the first failure.
-    pub(crate) fn delete_collection(&self, collection: &Collection) -> Result<(), StoreError> {
+    /// Deletes as many of the collection's volumes as it can. Returns their objects, and the first failure.
+    pub(crate) fn delete_collection(
+        &self,
+        collection: &Collection,
+    ) -> (Vec<RemoteFile>, Result<(), StoreError>) {
         let volumes = self.volumes();
         let members = volumes.values().filter(|mounted| mounted.volume.name().collection == *collection);
-        let outcomes: Vec<_> =
-            members.map(|mounted| self.delete(mounted.volume.id(), DeleteIf::default())).collect();
-        let gone_meanwhile =
-            |error: &StoreError| matches!(error, StoreError::NotOnDisk(_) | StoreError::NotFound(_));
-        outcomes.into_iter().filter_map(Result::err).find(|error| !gone_meanwhile(error)).map_or(Ok(()), Err)
+        let (mut objects, mut outcome) = (Vec::new(), Ok(()));
+        for mounted in members {
+            match self.delete(mounted.volume.id(), DeleteIf::default()) {
+                Ok(object) => objects.extend(object),
+                // It has gone meanwhile.
+                Err(StoreError::NotOnDisk(_) | StoreError::NotFound(_)) => {}
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        (objects, outcome)
     }
 
+    /// Returns the volume if it met the `condition`.
     pub(super) fn destroy_if(
         &self,
         id: VolumeId,
         condition: impl FnOnce(&Status) -> bool,
         reason: &str,
-    ) -> Result<bool, StoreError> {
+    ) -> Result<Option<Arc<Volume>>, StoreError> {
         let _claim = self.claims.claim(id);
-        let destroyed = self.volume(id)?.destroy_if(condition, reason)?;
+        let volume = self.volume(id)?;
+        let destroyed = volume.destroy_if(condition, reason)?;
         if destroyed {
             self.edit_volumes(|volumes| drop(volumes.remove(&id)));
         }
-        Ok(destroyed)
+        Ok(destroyed.then_some(volume))
     }
 
     pub(super) fn insert(&self, mounted: Mounted) {

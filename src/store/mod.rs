@@ -12,6 +12,7 @@ mod location;
 mod replace;
 mod startup;
 mod state;
+mod tiers;
 mod transfer;
 mod upkeep;
 
@@ -31,6 +32,7 @@ use self::{claims::Claims, index_memory::IndexMemory};
 use crate::{
     disk::FolderLock,
     format::{OffsetWidth, VolumeId},
+    remote::Backends,
     volume::Volume,
 };
 
@@ -46,6 +48,9 @@ pub(crate) struct Store {
     /// What `-offsetBytes` says, unless it is `auto`.
     chosen_width: Option<OffsetWidth>,
     changed: Notify,
+    backends: Arc<Backends>,
+    /// Wakes the task that attaches tiered volumes.
+    volumes_edited: Notify,
     _index_dir_lock: Option<FolderLock>,
 }
 
@@ -113,6 +118,7 @@ impl Store {
             edit(&mut volumes);
             volumes
         });
+        self.volumes_edited.notify_one();
         self.announce_change();
     }
 }

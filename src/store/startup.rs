@@ -69,6 +69,8 @@ impl Store {
                 OffsetBytes::Five => Some(OffsetWidth::Five),
             },
             changed: Notify::new(),
+            backends: Arc::default(),
+            volumes_edited: Notify::new(),
             _index_dir_lock: index_dir_lock.flatten(),
         };
         store.load_new_volumes();

@@ -58,18 +58,25 @@ impl Store {
         }
     }
 
-    fn remove_expired(&self, location: &DiskLocation) {
+    fn remove_expired(self: &Arc<Self>, location: &DiskLocation) {
+        const REASON: &str = "the volume's TTL has run out";
         // A machine that has not reached its master yet may not have reached a time server either.
         if self.sizing().is_none() {
             return;
         }
         let removable = |status: &Status| status.age(SystemTime::now()) == Age::Removable;
         for (&id, mounted) in self.volumes().iter() {
-            if mounted.location.id == location.id
-                && removable(&mounted.volume.status())
-                && let Err(error) = self.destroy_if(id, removable, "the volume's TTL has run out")
-            {
-                tracing::error!("cannot remove the expired volume {id}: {error}");
+            if mounted.location.id != location.id || !removable(&mounted.volume.status()) {
+                continue;
+            }
+            match self.destroy_if(id, removable, REASON).map(|destroyed| destroyed?.remote_file()) {
+                Ok(None) => {}
+                // The replicas of a tiered volume record the same time, and so have all expired.
+                Ok(Some(object)) => {
+                    let store = self.clone();
+                    tokio::spawn(async move { store.delete_object(&object, REASON).await });
+                }
+                Err(error) => tracing::error!("cannot remove the expired volume {id}: {error}"),
             }
         }
     }

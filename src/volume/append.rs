@@ -109,8 +109,7 @@ impl Volume {
                 "volume {} takes no more writes, because an append cannot be undone: {error}",
                 self.id()
             );
-            appender.idx = None;
-            self.marks.lock().halted = true;
+            self.halt(appender);
         }
     }
 }

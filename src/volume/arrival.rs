@@ -43,6 +43,8 @@ impl Arrival {
             }
             their_width = width::detect(&dat, Some(idx.file()), their_width)?;
             info.version = superblock.version as u32;
+        } else {
+            their_width = width::detect_tiered(idx.file(), info.files[0].file_size, their_width)?;
         }
         if let Some(their_width) = their_width.filter(|&theirs| theirs != width) {
             idx = convert(files.disk(), &idx, their_width, width)?;

@@ -4,6 +4,7 @@
 use crate::{
     disk,
     format::{Cookie, OffsetWidth, SuperblockError, VolumeId, needle::Damage},
+    remote::RemoteError,
 };
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -21,6 +22,10 @@ pub(crate) enum ReadError {
     WrongCookie,
     #[error("damaged needle at offset {offset}: {damage}")]
     Damaged { offset: u64, damage: Damage },
+    #[error("the volume is tiered, and its storage back end has not answered yet")]
+    Detached,
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
     #[error(transparent)]
     Disk(#[from] disk::Error),
 }
@@ -47,8 +52,8 @@ pub(crate) enum WriteError {
 pub(crate) enum OpenError {
     #[error("it has no .dat file")]
     NoData,
-    #[error("its .dat is in a remote tier, which this release cannot read")]
-    Tiered,
+    #[error("its .dat is in a remote tier, and it has no .idx")]
+    NoIndex,
     #[error(transparent)]
     Superblock(#[from] SuperblockError),
     #[error(

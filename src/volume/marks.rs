@@ -1,6 +1,6 @@
 //! What an operator has said about a volume: whether it may change, and how it is replicated.
 
-use super::{Volume, WriteError};
+use super::{Appender, Volume, WriteError, tier::Direction};
 use crate::format::{ReplicaPlacement, Superblock, VolumeInfo};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,26 +12,35 @@ pub(crate) enum Access {
 
 #[derive(Clone, Copy)]
 pub(super) struct Marks {
-    marked: Access,
+    pub(super) marked: Access,
     /// The files could not be opened for writing, or are not as the appender left them. Nothing is appended
     /// until they have been loaded again.
     pub(super) halted: bool,
+    pub(super) tiered: bool,
+    pub(super) moving: Option<Direction>,
     pub(super) placement: ReplicaPlacement,
 }
 
 impl Marks {
     pub(super) fn stored(info: &VolumeInfo, superblock: Superblock, halted: bool) -> Self {
+        let tiered = !info.files.is_empty();
         let marked = match (info.read_only, info.read_only_can_delete) {
+            // Most volumes were marked read-only to be tiered, and filers must still be able to delete from them.
+            _ if tiered => Access::DeleteOnly,
             (false, _) => Access::Writable,
             (true, true) => Access::DeleteOnly,
             (true, false) => Access::ReadOnly,
         };
         let configured = info.replication.parse().ok().filter(|_| !info.replication.is_empty());
-        Self { marked, halted, placement: configured.unwrap_or(superblock.placement) }
+        Self { marked, halted, tiered, moving: None, placement: configured.unwrap_or(superblock.placement) }
     }
 
     pub(super) fn access(self) -> Access {
-        if self.halted { Access::ReadOnly } else { self.marked }
+        match self.marked {
+            _ if self.halted || self.moving == Some(Direction::Up) => Access::ReadOnly,
+            Access::Writable if self.tiered => Access::DeleteOnly,
+            marked => marked,
+        }
     }
 }
 
@@ -61,8 +70,14 @@ impl Volume {
         Ok(())
     }
 
+    /// Ends all appends until the files have been loaded again.
+    pub(super) fn halt(&self, appender: &mut Appender) {
+        appender.idx = None;
+        self.marks.lock().halted = true;
+    }
+
     /// The caller holds the appender's lock, which keeps two updates apart.
-    fn update_info(&self, change: impl FnOnce(&mut VolumeInfo)) -> Result<(), WriteError> {
+    pub(super) fn update_info(&self, change: impl FnOnce(&mut VolumeInfo)) -> Result<(), WriteError> {
         let snapshot = self.snapshot();
         Ok(self.files.update_info(snapshot.superblock.ttl, |info| {
             snapshot.describe(info);

@@ -11,6 +11,7 @@ mod error;
 mod export;
 mod files;
 mod history;
+mod lost_rows;
 mod marks;
 mod open;
 mod paging;
@@ -24,6 +25,7 @@ mod status;
 mod swap;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod vacuum;
 mod width;
 
@@ -43,6 +45,7 @@ use parking_lot::Mutex;
 pub(crate) use read::{Data, Needle, ReadOptions};
 pub(crate) use scrub::{Depth, Findings};
 pub(crate) use status::{Age, Status};
+pub(crate) use tier::TierError;
 
 use self::{
     append::Appender,

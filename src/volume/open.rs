@@ -1,17 +1,17 @@
 //! Creating a volume's files, and loading them.
 
-use std::{io::ErrorKind, path::Path, sync::Arc};
+use std::{io::ErrorKind, mem, path::Path, sync::Arc};
 
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, recover::Recovery,
-    scan::Dat, snapshot::Contents, width,
+    Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, lost_rows::LostRows,
+    recover::Recovery, scan::Dat, snapshot::Contents, tier, width,
 };
 use crate::{
     disk::{self, Disk, File, Open},
-    format::{OffsetWidth, Superblock, VolumeInfo},
+    format::{OffsetWidth, Superblock, VolumeInfo, needle::Head},
 };
 
 /// What a new volume is to be.
@@ -53,10 +53,7 @@ impl Volume {
         files.settle()?;
         let stored = files.read_info()?;
         let info = stored.clone().unwrap_or_default();
-        if !info.files.is_empty() {
-            return Err(OpenError::Tiered);
-        }
-        let Loaded { appender, halted } = load(&files, info.offset_width(), usual_width)?;
+        let Loaded { appender, halted } = load(&files, &info, info.offset_width(), usual_width)?;
         let snapshot = appender.snapshot.clone();
 
         // Without the right width in the `.vif`, a Go build of the other width would misread the index.
@@ -84,21 +81,46 @@ impl Volume {
     /// Fails if the volume is halted afterwards.
     pub(super) fn reload_into(&self, appender: &mut Appender) -> Result<(), WriteError> {
         let width = appender.snapshot.width;
-        let settled = self.files.settle().map_err(OpenError::from);
-        let loaded = settled.and_then(|()| load(&self.files, Some(width), || width)).inspect_err(|error| {
+        let info = self.files.settle().and_then(|()| self.files.read_info()).map_err(OpenError::from);
+        let loaded =
+            info.and_then(|info| load(&self.files, &info.unwrap_or_default(), Some(width), || width));
+        let loaded = loaded.inspect_err(|error| {
             tracing::error!("cannot load volume {} again: {error}", self.id());
         });
         let loaded = loaded.map_err(|_| WriteError::ReadOnly(self.id()))?;
-        *appender = loaded.appender;
-        self.snapshot.store(appender.snapshot.clone());
+        let old = mem::replace(appender, loaded.appender).snapshot;
+        // An attached volume stays so.
+        let kept = if appender.snapshot.is_detached() && old.dat.local().is_err() {
+            &old
+        } else {
+            &appender.snapshot
+        };
+        let snapshot = appender.snapshot.over(kept.dat.clone(), kept.superblock);
+        self.publish(appender, snapshot);
         self.marks.lock().halted = loaded.halted;
         if loaded.halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
+    }
+
+    /// For when the files that the appender has open have been replaced.
+    pub(super) fn reload_or_halt(&self, appender: &mut Appender) -> Result<(), WriteError> {
+        self.reload_into(appender).inspect_err(|_| self.halt(appender))
+    }
+
+    /// Gives `snapshot` to the appender and to all later reads.
+    pub(super) fn publish(&self, appender: &mut Appender, snapshot: Snapshot) {
+        self.marks.lock().tiered = snapshot.dat.local().is_err();
+        appender.snapshot = Arc::new(snapshot);
+        self.snapshot.store(appender.snapshot.clone());
     }
 }
 
 impl Snapshot {
     pub(super) fn describe(&self, info: &mut VolumeInfo) {
         describe(info, self.superblock, self.width);
+        // A `.vif` that was lost or garbled since the load must not be replaced by one without the key.
+        if info.files.is_empty() {
+            info.files.extend(self.remote_file());
+        }
     }
 }
 
@@ -107,16 +129,20 @@ fn describe(info: &mut VolumeInfo, superblock: Superblock, width: OffsetWidth) {
     info.bytes_offset = width as u32;
 }
 
-struct Loaded {
-    appender: Appender,
-    halted: bool,
+pub(super) struct Loaded {
+    pub(super) appender: Appender,
+    pub(super) halted: bool,
 }
 
 fn load(
     files: &VolumeFiles,
+    info: &VolumeInfo,
     declared_width: Option<OffsetWidth>,
     usual_width: impl FnOnce() -> OffsetWidth,
 ) -> Result<Loaded, OpenError> {
+    if !info.files.is_empty() {
+        return tier::load(files, info, declared_width, usual_width);
+    }
     let mut writable = true;
     let dat =
         open_as_allowed(files.disk(), &files.in_data_dir("dat"), &mut writable)?.ok_or(OpenError::NoData)?;
@@ -127,6 +153,9 @@ fn load(
     let dat = Dat { file: dat, len: stat.len, superblock: Superblock::parse(first_bytes)? };
 
     let width = width::detect(&dat, idx.as_ref(), declared_width)?.unwrap_or_else(usual_width);
+    if writable && restore_lost_rows(files, &dat, width)? {
+        idx = open_as_allowed(files.disk(), &files.idx_path()?, &mut writable)?;
+    }
     let Recovery { index, last_append_ns, repair } = Recovery::plan(&dat, idx.as_ref(), width)?;
     if !writable {
         tracing::warn!("volume {} is read-only, because its files are", files.name.id);
@@ -146,15 +175,27 @@ fn load(
         superblock: dat.superblock,
         width,
         dat: DatFile::Local(dat.file),
-        contents: RwLock::new(contents),
+        contents: Arc::new(RwLock::new(contents)),
         lost_a_page: false.into(),
     };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
     Ok(Loaded { appender, halted: !writable })
 }
 
+/// Says whether the `.idx` may have been replaced.
+fn restore_lost_rows(files: &VolumeFiles, dat: &Dat, width: OffsetWidth) -> disk::Result<bool> {
+    let mut lost = LostRows::find(files, width, dat.superblock, dat.len)?;
+    while let Some(offset) = lost.next_record() {
+        lost.learn(&dat.file.read_vec(offset, Head::LEN)?);
+    }
+    if !lost.is_empty() {
+        lost.restore(files);
+    }
+    Ok(!lost.is_empty())
+}
+
 /// Opens a file for writing, or else for reading, and then clears `writable`.
-fn open_as_allowed(disk: &Disk, path: &Path, writable: &mut bool) -> disk::Result<Option<File>> {
+pub(super) fn open_as_allowed(disk: &Disk, path: &Path, writable: &mut bool) -> disk::Result<Option<File>> {
     match disk.open_if_present(path, Open::Update) {
         Err(error) if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) => {
             *writable = false;

@@ -24,9 +24,25 @@ const MAX_LOADED_LEN: u32 = 1 << 20;
 const MAX_LOADED_SIZE: u32 = MAX_LOADED_LEN + Meta::MAX_LEN as u32 + 4;
 
 /// The bytes of a `.dat`, wherever they are kept.
-pub(crate) trait Source: Send + Sync {
+pub(crate) trait Source: Send + Sync + 'static {
     /// Reads exactly `len` bytes.
     fn read(&self, offset: u64, len: usize) -> BoxFuture<'_, Result<Bytes, ReadError>>;
+
+    /// Exactly the bytes of `range`, in pieces that are not empty.
+    fn stream(self: Arc<Self>, range: Range<u64>) -> Pieces {
+        read_in_pieces(self, range)
+    }
+}
+
+type Pieces = BoxStream<'static, Result<Bytes, ReadError>>;
+
+fn read_in_pieces(source: Arc<impl Source + ?Sized>, range: Range<u64>) -> Pieces {
+    let end = range.end;
+    let read = move |start: u64| {
+        let source = source.clone();
+        async move { source.read(start, (end - start).min(PIECE_LEN as u64) as usize).await }
+    };
+    stream::iter(range.step_by(PIECE_LEN)).then(read).boxed()
 }
 
 impl Source for Snapshot {
@@ -34,6 +50,13 @@ impl Source for Snapshot {
         match &self.dat {
             DatFile::Local(file) => file.read(offset, len).err_into().boxed(),
             DatFile::Remote(object) => object.read(offset, len),
+        }
+    }
+
+    fn stream(self: Arc<Self>, range: Range<u64>) -> Pieces {
+        match &self.dat {
+            DatFile::Local(_) => read_in_pieces(self, range),
+            DatFile::Remote(object) => object.clone().stream(range),
         }
     }
 }
@@ -80,6 +103,9 @@ impl Volume {
         options: ReadOptions,
     ) -> Result<Needle, ReadError> {
         let snapshot = self.snapshot();
+        if snapshot.is_detached() {
+            return Err(ReadError::Detached);
+        }
         let entry = snapshot.entry(id).await?.ok_or(ReadError::NotFound)?;
         // A deleted empty file has nothing to give back.
         if entry.deleted && (!options.deleted || entry.extent.size == 0) {
@@ -166,7 +192,8 @@ impl Data {
             Self::Streamed(data) => {
                 let rest = data.range.start + start..data.range.start + end;
                 let hasher = (rest == data.range).then(CrcHasher::new);
-                stream::try_unfold(Cursor { data: data.clone(), rest, hasher }, Cursor::next).boxed()
+                let pieces = data.source.clone().stream(rest.clone());
+                stream::try_unfold(Cursor { data: data.clone(), pieces, rest, hasher }, Cursor::next).boxed()
             }
         }
     }
@@ -174,18 +201,15 @@ impl Data {
 
 struct Cursor {
     data: Streamed,
+    pieces: Pieces,
     rest: Range<u64>,
     hasher: Option<CrcHasher>,
 }
 
 impl Cursor {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>, ReadError> {
-        if self.rest.is_empty() {
-            return Ok(None);
-        }
-        let len = (self.rest.end - self.rest.start).min(PIECE_LEN as u64);
-        let piece = self.data.source.read(self.rest.start, len as usize).await?;
-        self.rest.start += len;
+        let Some(piece) = self.pieces.try_next().await? else { return Ok(None) };
+        self.rest.start += piece.len() as u64;
         if let Some(hasher) = &mut self.hasher {
             hasher.update(&piece);
             let (stored, computed) = (self.data.stored, hasher.finish());

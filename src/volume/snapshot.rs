@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::RwLock;
 
-use super::{Tiered, read::Source};
+use super::{Tiered, tier::RemoteDat};
 use crate::{
     disk::File,
     format::{OffsetWidth, Superblock},
@@ -21,15 +21,29 @@ pub(super) struct Snapshot {
     pub(super) width: OffsetWidth,
     pub(super) dat: DatFile,
     /// Never held across I/O.
-    pub(super) contents: RwLock<Contents>,
+    pub(super) contents: Arc<RwLock<Contents>>,
     pub(super) lost_a_page: AtomicBool,
 }
 
-/// Where a `.dat` is kept. Either kind is read through the snapshot's [`Source`].
+impl Snapshot {
+    /// The same index, over the same bytes in another place.
+    pub(super) fn over(&self, dat: DatFile, superblock: Superblock) -> Self {
+        Self {
+            superblock,
+            width: self.width,
+            dat,
+            contents: self.contents.clone(),
+            lost_a_page: false.into(),
+        }
+    }
+}
+
+/// Where a `.dat` is kept. Either kind is read through the snapshot's `Source`.
+#[derive(Clone)]
 pub(super) enum DatFile {
     Local(File),
     /// The volume is tiered. The object never changes, so a delete adds only a row, whose offset is 0.
-    Remote(Arc<dyn Source>),
+    Remote(Arc<RemoteDat>),
 }
 
 impl DatFile {

@@ -27,6 +27,8 @@ pub(crate) struct Status {
     pub(crate) low_on_space: bool,
     /// The `.dat` is in a remote tier, and there may be none in the folder.
     pub(crate) tiered: bool,
+    /// The tier has not been reached since the volume was loaded, so only the superblock's version is known.
+    pub(crate) detached: bool,
 }
 
 /// Where a volume stands with its TTL.
@@ -40,7 +42,7 @@ pub(crate) enum Age {
 
 impl Status {
     pub(crate) fn is_read_only(&self) -> bool {
-        self.access != Access::Writable || self.low_on_space || self.tiered
+        self.access != Access::Writable || self.low_on_space
     }
 
     pub(crate) fn modified_at_second(&self) -> i64 {
@@ -90,6 +92,7 @@ impl Volume {
             access: marks.access(),
             low_on_space: self.files.folder.is_low_on_space(),
             tiered: snapshot.dat.local().is_err(),
+            detached: snapshot.is_detached(),
         }
     }
 

@@ -143,8 +143,7 @@ impl Volume {
         let before = self.status().dat_len;
         if let Err(error) = self.files.swap().and_then(|()| self.adopt(appender, compacted)) {
             // Either pair of files holds everything, and loading finds out which one won.
-            appender.idx = None;
-            self.marks.lock().halted = true;
+            self.halt(appender);
             let _ = self.reload_into(appender);
             return Err(error.into());
         }
@@ -168,7 +167,7 @@ impl Volume {
             superblock: draft.superblock,
             width,
             dat: DatFile::Local(dat),
-            contents: RwLock::new(contents),
+            contents: Arc::new(RwLock::new(contents)),
             lost_a_page: false.into(),
         });
         self.snapshot.store(snapshot.clone());

@@ -3,7 +3,7 @@
 use super::{OpenError, scan::Dat};
 use crate::{
     disk::{self, File},
-    format::OffsetWidth,
+    format::{OffsetWidth, Row},
     index::IndexFile,
 };
 
@@ -31,6 +31,33 @@ pub(super) fn detect(
         return Ok(declared);
     }
 
+    by_length(idx)
+}
+
+/// Like [`detect`], where looking at a record would take a request to an object store. Go has loaded such a
+/// volume before, so what it declares is right; old releases declared nothing.
+pub(super) fn detect_tiered(
+    idx: &File,
+    dat_len: u64,
+    declared: Option<OffsetWidth>,
+) -> Result<Option<OffsetWidth>, OpenError> {
+    if declared.is_some() {
+        return Ok(declared);
+    }
+    let is_possible =
+        |row: &Row| row.record().map_or(row.size == -1, |at| at.offset + u64::from(at.size) < dat_len);
+    let fits = |width| -> disk::Result<bool> {
+        let rows = IndexFile::new(idx, width)?.read(0..SAMPLE)?;
+        Ok(!rows.is_empty() && rows.iter().all(is_possible))
+    };
+    match (fits(OffsetWidth::Four)?, fits(OffsetWidth::Five)?) {
+        (true, false) => Ok(Some(OffsetWidth::Four)),
+        (false, true) => Ok(Some(OffsetWidth::Five)),
+        _ => by_length(idx),
+    }
+}
+
+fn by_length(idx: &File) -> Result<Option<OffsetWidth>, OpenError> {
     let len = idx.stat()?.len;
     match OffsetWidth::ALL.map(|width| len.is_multiple_of(width.row_len() as u64)) {
         _ if len < OffsetWidth::Four.row_len() as u64 => Ok(None),

@@ -20,6 +20,7 @@ mod reflection;
 mod same_files;
 mod security;
 mod signals;
+mod tiers;
 #[cfg(feature = "external-tools")]
 mod tools;
 mod torn_tails;

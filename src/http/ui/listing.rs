@@ -109,6 +109,7 @@ mod tests {
             id,
             collection: if id % 1000 == 0 { "Photos" } else { "" }.into(),
             folder: "/disk7".into(),
+            object: None,
             bytes: id.into(),
             files: 0,
             garbage_bytes: 1,

@@ -49,6 +49,8 @@ pub(super) struct Volume {
     pub id: u32,
     pub collection: String,
     pub folder: String,
+    /// The back end and the key of a tiered volume.
+    pub object: Option<(String, String)>,
     pub bytes: u64,
     pub files: u64,
     pub garbage_bytes: u64,

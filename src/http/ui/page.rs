@@ -149,7 +149,10 @@ fn row(volume: &Volume) -> Markup {
         tr {
             td.number { (volume.id) }
             td.name { (volume.collection) }
-            td.name.quiet { (volume.folder) }
+            td.name.quiet {
+                (volume.folder)
+                @if let Some((backend, key)) = &volume.object { " → " span title=(key) { (backend) } }
+            }
             td.number { (bytes(volume.bytes)) }
             td.number { (grouped(volume.files)) }
             td.number title=(bytes(volume.garbage_bytes)) { (format!("{garbage:.0}% ")) (bar(garbage, garbage >= VACUUM_PERCENT)) }

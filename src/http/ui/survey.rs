@@ -78,13 +78,16 @@ fn volume(Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Vo
         id: volume.id().0,
         collection: volume.name().collection.to_string(),
         folder: location.settings.dir.display().to_string(),
+        object: volume.remote_file().map(|file| (file.backend_name(), file.key)),
         bytes: status.dat_len,
         files: status.totals.files.saturating_sub(status.totals.deleted),
         garbage_bytes: status.totals.deleted_bytes,
         replication: status.superblock.placement.to_string(),
         ttl: status.superblock.ttl.to_string(),
         state: match status.access {
+            _ if status.detached => State::Bad("tier unreachable"),
             Access::ReadOnly => State::Notable("read-only"),
+            Access::DeleteOnly if status.tiered => State::Good("tiered"),
             Access::DeleteOnly => State::Notable("deletes only"),
             Access::Writable if status.low_on_space => State::Bad("disk low"),
             Access::Writable if size_limit.is_some_and(|limit| status.dat_len >= limit) => {

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use super::Report;
 use crate::{
+    format::RemoteFile,
     node::Node,
     proto::master_pb::{DiskTag, Heartbeat, VolumeInformationMessage},
     store::{Capacity, Mounted},
@@ -35,7 +36,8 @@ impl Node {
         for mounted in self.store.volumes().values() {
             let status = mounted.volume.status();
             beat.max_file_key = beat.max_file_key.max(status.totals.max_id.0);
-            if status.age(now) == Age::Alive {
+            // Under a guessed replication, the shell would take other replicas for surplus ones.
+            if status.age(now) == Age::Alive && !status.detached {
                 volumes.push(describe(mounted, &status));
             }
         }
@@ -69,6 +71,7 @@ fn add_folder(beat: &mut Heartbeat, Capacity { location, space, max_volumes, .. 
 }
 
 fn describe(Mounted { volume, location }: &Mounted, status: &Status) -> VolumeInformationMessage {
+    let remote = volume.remote_file();
     VolumeInformationMessage {
         id: volume.id().0,
         collection: volume.name().collection.to_string(),
@@ -85,6 +88,7 @@ fn describe(Mounted { volume, location }: &Mounted, status: &Status) -> VolumeIn
         modified_at_second: status.modified_at_second(),
         disk_type: location.settings.disk_type.clone(),
         disk_id: location.id,
-        ..VolumeInformationMessage::default()
+        remote_storage_name: remote.as_ref().map(RemoteFile::backend_name).unwrap_or_default(),
+        remote_storage_key: remote.map(|file| file.key).unwrap_or_default(),
     }
 }

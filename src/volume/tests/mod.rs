@@ -2,6 +2,7 @@
 
 mod changes;
 mod crashes;
+mod tiers;
 mod widths;
 
 use std::{collections::BTreeMap, sync::Arc};

@@ -1,6 +1,7 @@
 //! Tests that need programs besides `weed`. `scripts/test` installs those and turns the `external-tools` feature on.
 
 mod browser;
+mod clouds;
 mod pprof;
 mod prometheus;
 

@@ -1,0 +1,167 @@
+//! Connections to object stores.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, LazyLock},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, TryFutureExt, future::BoxFuture};
+use http::{Uri, uri::Scheme};
+use hyper_util::{
+    client::{
+        legacy::connect::{Connected, Connection, proxy::Tunnel},
+        proxy::matcher::Matcher,
+    },
+    rt::TokioIo,
+};
+use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::ServerName};
+use tokio::{
+    net::{TcpStream, lookup_host},
+    sync::OnceCell,
+    time::timeout,
+};
+use tokio_rustls::TlsConnector;
+use tower::{Service, ServiceExt};
+
+use crate::{
+    disk,
+    security::{Sources, Stream},
+};
+
+/// For each address, so that a dead one leaves time for the next.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
+
+/// Dials only addresses among these. As it is the resolved address that is checked, and then dialled, neither a
+/// name nor a redirect leads around the rule.
+#[derive(Clone, Copy)]
+pub(super) struct Dial(pub(super) Sources);
+
+impl Dial {
+    async fn connect(self, target: Uri) -> io::Result<Stream> {
+        if target.scheme() != Some(&Scheme::HTTPS) {
+            return self.socket(target).await.map(Stream::Plain);
+        }
+        let name = ServerName::try_from(host(&target).to_owned()).map_err(io::Error::other)?;
+        // A proxy resolves names for itself, out of the guard's sight.
+        let socket = match PROXIES.intercept(&target).filter(|_| self.0 == Sources::Any) {
+            None => self.socket(target).await?,
+            Some(proxy) => {
+                let dial = tower::service_fn(move |proxy| self.socket(proxy).map_ok(TokioIo::new));
+                let mut tunnel = Tunnel::new(proxy.uri().clone(), dial);
+                if let Some(credentials) = proxy.basic_auth() {
+                    tunnel = tunnel.with_auth(credentials.clone());
+                }
+                tunnel.oneshot(target).await.map_err(io::Error::other)?.into_inner()
+            }
+        };
+        Ok(Stream::Tls(Box::new(tls().await?.connect(name, socket).await?.into())))
+    }
+
+    async fn socket(self, target: Uri) -> io::Result<TcpStream> {
+        let port =
+            target.port_u16().unwrap_or(if target.scheme() == Some(&Scheme::HTTPS) { 443 } else { 80 });
+        let addresses: Vec<_> = lookup_host((host(&target), port)).await?.collect();
+        self.vet(&addresses)?;
+        let mut failure = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
+        for address in addresses {
+            let attempt = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+            match attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+                Ok(socket) => return socket.set_nodelay(true).map(|()| socket),
+                Err(error) => {
+                    failure = io::Error::new(error.kind(), format!("cannot reach {address}: {error}"))
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    /// One refused address refuses the name.
+    fn vet(self, addresses: &[SocketAddr]) -> io::Result<()> {
+        let Some(kind) = addresses.iter().find_map(|address| self.0.refusal(address.ip())) else {
+            return Ok(());
+        };
+        let reason =
+            format!("reject remote endpoint: {kind} addresses need -volume.allowUntrustedRemoteEndpoints");
+        Err(io::Error::new(io::ErrorKind::PermissionDenied, reason))
+    }
+}
+
+impl Service<Uri> for Dial {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, target: Uri) -> Self::Future {
+        self.connect(target).map_ok(TokioIo::new).boxed()
+    }
+}
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+fn host(target: &Uri) -> &str {
+    target.host().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+/// Trusts the system's authorities, not the cluster's. They are read on first use, which most servers never make.
+async fn tls() -> io::Result<&'static TlsConnector> {
+    static TLS: OnceCell<TlsConnector> = OnceCell::const_new();
+    let load = || {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
+        let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+        Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
+    };
+    TLS.get_or_try_init(|| disk::background(load)).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(allowed: Sources, resolved: &[&str]) -> Option<String> {
+        let addresses: Vec<_> = resolved.iter().map(|ip| SocketAddr::new(ip.parse().unwrap(), 443)).collect();
+        Dial(allowed).vet(&addresses).err().map(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_guarded_endpoint_must_be_on_the_internet() {
+        for (kind, addresses) in [
+            ("loopback", &["127.0.0.1", "127.8.9.1", "::1", "::ffff:127.0.0.1", "2002:7f00:1::"][..]),
+            ("link-local", &["169.254.0.1", "fe80::1", "64:ff9b::169.254.0.1"]),
+            ("unspecified", &["0.0.0.0", "::"]),
+            (
+                "private",
+                &["10.0.0.1", "172.16.0.1", "172.31.255.255", "192.168.1.1", "100.64.0.1", "fd00::1"],
+            ),
+            ("private", &["::ffff:10.0.0.1", "64:ff9b::10.0.0.1", "2002:c0a8:101::", "2001::f5ff:fffe"]),
+        ] {
+            for address in addresses {
+                let refused = refusal(Sources::Public, &[address]);
+                assert!(refused.as_ref().is_some_and(|why| why.contains(kind)), "{address}: {refused:?}");
+                assert_eq!(refusal(Sources::Any, &[address]), None);
+            }
+        }
+        for address in ["192.0.2.1", "172.32.0.1", "100.128.0.1", "2001:db8::1", "64:ff9b::192.0.2.1"] {
+            assert_eq!(refusal(Sources::Public, &[address]), None, "{address}");
+        }
+    }
+
+    #[test]
+    fn a_name_cannot_hide_a_private_address_behind_a_public_one() {
+        assert!(refusal(Sources::Public, &["192.0.2.1", "10.0.0.1"]).is_some());
+    }
+}
