@@ -7,6 +7,7 @@ mod harness;
 
 mod load;
 mod machine;
+mod maintenance;
 mod report;
 mod requests;
 mod startup;
@@ -58,6 +59,18 @@ const ROWS: &[Row] = &[
         work: "1 KiB uploads, replication 001, both servers counted",
         run: |bench, kind| Uploads { copies: 2, ..Uploads::of(SMALL) }.measure(bench, kind),
     },
+    Row {
+        name: "vacuum",
+        work: "Vacuum 512 MiB of 256 KiB blobs, a third deleted",
+        run: maintenance::measure_vacuum,
+    },
+    Row {
+        name: "vacuum-wait",
+        work: "Vacuum a million needles under reads and writes",
+        run: maintenance::measure_vacuum_wait,
+    },
+    Row { name: "scrub", work: "Full scrub of 512 MiB of 256 KiB blobs", run: maintenance::measure_scrub },
+    Row { name: "copy", work: "Copy that volume, both servers counted", run: maintenance::measure_copy },
     Row { name: "start", work: "Start on 10 full volumes, all cores", run: startup::measure_start },
     Row { name: "idle", work: "An idle server with no volumes", run: startup::measure_idle },
 ];

@@ -78,7 +78,7 @@ impl FullVolumes {
         let last_needles = (1..=VOLUMES)
             .map(|volume| {
                 let fids = keys.iter().map(|&key| fid_of(key)).filter(|fid| fid.volume == volume);
-                write_volume(&folder.join(volume.to_string()), fids)
+                write_volume(&folder.join(volume.to_string()), fids, content)
             })
             .collect();
         Self { folder, last_needles, _sandbox: sandbox }
@@ -86,7 +86,7 @@ impl FullVolumes {
 }
 
 /// Writes a version 3 volume, and returns its last needle.
-fn write_volume(stem: &Path, fids: impl Iterator<Item = Fid>) -> Fid {
+pub fn write_volume(stem: &Path, fids: impl Iterator<Item = Fid>, content: impl Fn(u64) -> Vec<u8>) -> Fid {
     const SUPERBLOCK: [u8; 8] = [3, 0, 0, 0, 0, 0, 0, 0];
     const APPENDED_AT_NS: u64 = 1_700_000_000_000_000_000;
 

@@ -49,6 +49,10 @@ impl Query {
             }
             Ok(Scalar::Text(text)) => Some(text.as_str().cmp(wanted)),
             Ok(Scalar::Number(number)) => number.partial_cmp(&wanted.parse().unwrap_or(0.0)),
+            // In Go's queries, true is never `<=` anything and false never `>=`.
+            Ok(Scalar::Truth(truth)) if matches!(operator, "<=" | ">=") => {
+                return truth == (operator == ">=");
+            }
             Ok(Scalar::Truth(truth)) => wanted.parse().ok().map(|wanted: bool| truth.cmp(&wanted)),
             Err(_) => return false,
         };

@@ -37,7 +37,6 @@ pub(super) async fn volumes(node: &Node, request: ScrubVolumeRequest) -> Result<
     if request.mark_broken_volumes_readonly {
         let mut outcome = Ok(());
         for &id in &report.broken_volume_ids {
-            node.refuse_in_maintenance()?;
             outcome = outcome.and(node.mark(VolumeId(id), Access::ReadOnly, true).await);
             report.details.push(format!("volume {id} is now read-only"));
         }
