@@ -79,6 +79,10 @@ impl VolumeInfo {
         serde_json::to_vec_pretty(self).expect("strings and numbers always serialise")
     }
 
+    pub(crate) fn loads_read_only(&self) -> bool {
+        self.read_only || !self.files.is_empty()
+    }
+
     pub(crate) fn offset_width(&self) -> Option<OffsetWidth> {
         OffsetWidth::from_bytes(self.bytes_offset)
     }

@@ -29,6 +29,11 @@ pub(super) async fn file_status(
     let files = volume.files().clone();
     let info = volume.files().disk().run(move || files.read_info()).await?;
     let status = volume.status();
+    // The shell undoes a move if the target counts fewer files than the source, and Go counts every row here.
+    let file_count = match info.as_ref().is_some_and(format::VolumeInfo::loads_read_only) {
+        true => status.idx_len / status.width.row_len() as u64,
+        false => status.totals.files,
+    };
     let modified = status.modified_at_second().cast_unsigned();
     Ok(ReadVolumeFileStatusResponse {
         volume_id,
@@ -36,7 +41,7 @@ pub(super) async fn file_status(
         idx_file_size: status.idx_len,
         dat_file_timestamp_seconds: modified,
         dat_file_size: status.dat_len,
-        file_count: status.totals.files,
+        file_count,
         compaction_revision: status.superblock.revision.into(),
         collection: volume.name().collection.to_string(),
         disk_type,

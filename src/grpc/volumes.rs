@@ -6,7 +6,9 @@ use tonic::Status;
 
 use super::{Result, arguments};
 use crate::{
+    disk,
     format::{Collection, Superblock, Version, VolumeId},
+    index::Estimate,
     node::{NewVolume, Node, NodeError},
     proto::volume_server_pb::*,
     store::{DeleteIf, StoreError},
@@ -94,11 +96,19 @@ pub(super) async fn configure(
 }
 
 pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<VolumeStatusResponse> {
-    let status = node.store().volume(VolumeId(request.volume_id))?.status();
+    let volume = node.store().volume(VolumeId(request.volume_id))?;
+    let status = volume.status();
+    // If the files cannot be read, no copy will succeed anyway, and the other figures are still of use.
+    let estimate = match status.access {
+        Access::Writable => None,
+        _ => disk::background(move || volume.estimate_as_go()).await.unwrap_or_default(),
+    };
+    let Estimate { files, deleted } =
+        estimate.unwrap_or(Estimate { files: status.totals.files, deleted: status.totals.deleted });
     Ok(VolumeStatusResponse {
         is_read_only: status.is_read_only(),
         volume_size: status.dat_len,
-        file_count: status.totals.files,
-        file_deleted_count: status.totals.deleted,
+        file_count: files,
+        file_deleted_count: deleted,
     })
 }

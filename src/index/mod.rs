@@ -2,12 +2,14 @@
 
 mod block;
 mod compact;
+mod estimate;
 mod file;
 mod paged;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use compact::{Index, Loader};
+pub(crate) use estimate::Estimate;
 pub(crate) use file::IndexFile;
 pub(crate) use paged::{Lookup, PagedIndex};
 

@@ -3,7 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::{JobError, Volume, VolumeFiles};
-use crate::disk::{self, Disk, File, Open, Stat};
+use crate::{
+    disk::{self, Disk, File, Open, Stat},
+    index::{Estimate, IndexFile},
+};
 
 /// An open file, and how it was at a moment when it ended on a whole record or row.
 pub(crate) struct Exported {
@@ -29,6 +32,15 @@ impl VolumeFiles {
 }
 
 impl Volume {
+    /// What a Go server will count in its copy, if it is going to load that read-only.
+    pub(crate) fn estimate_as_go(&self) -> Result<Option<Estimate>, JobError> {
+        if !self.files.read_info()?.is_some_and(|info| info.loads_read_only()) {
+            return Ok(None);
+        }
+        let now = self.checkpoint()?;
+        Ok(Some(Estimate::of(&IndexFile::new(&now.idx, now.snapshot.width)?, now.row_count())?))
+    }
+
     pub(crate) fn files(&self) -> &VolumeFiles {
         &self.files
     }

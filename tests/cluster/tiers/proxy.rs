@@ -78,7 +78,8 @@ impl Shared {
         let mut request = BufReader::new(client.try_clone()?);
         let mut head = String::new();
         while request.read_line(&mut head)? > "\r\n".len() {}
-        let len = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let len =
+            head.to_lowercase().lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; len.unwrap_or(0)];
         request.read_exact(&mut body)?;
         self.heads.lock().unwrap().push(head.clone());

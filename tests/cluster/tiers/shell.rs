@@ -119,6 +119,32 @@ fn replicas_on_us_and_on_go_share_one_object_until_the_last_has_downloaded_it() 
     }
 }
 
+/// Go estimates the counts of such a volume, and discards a copy whose source has other ones.
+#[test]
+fn go_takes_a_copy_of_a_large_read_only_volume() {
+    let cluster = Cluster::start();
+    let [mut ours, go] = [Ours, Go].map(|kind| cluster.volume_server(kind).start());
+    let mut blobs = filled(&ours, 1);
+    blobs.put(&ours, Fid::new(1, 50), "");
+    blobs.put(&ours, Fid::new(1, 51), "last");
+    let mark = pb::VolumeMarkReadonlyRequest { volume_id: 1, persist: true, ..Default::default() };
+    ours.rpc().call(Client::volume_mark_readonly, mark).unwrap();
+    ours.stop();
+    // Enough ids for the estimate to be off. Their rows all borrow the first record.
+    let (path, mut random) = (ours.file("1.idx"), fastrand::Rng::with_seed(1));
+    let real = IndexRow::read_all(&path, 5);
+    let borrowed = (0..60_000).map(|_| IndexRow { key: random.u64(100..1 << 40), ..real[0] });
+    IndexRow::write_all(&path, 5, &borrowed.chain(real.iter().copied()).collect::<Vec<_>>());
+    ours.start();
+
+    let request =
+        pb::VolumeCopyRequest { volume_id: 1, source_data_node: ours.address(), ..Default::default() };
+    go.rpc().stream(Client::volume_copy, request).unwrap();
+    assert_eq!(go.volume_status(1), ours.volume_status(1));
+    assert!(go.volume_status(1).file_deleted_count > 10, "three overwrites, three deletes and an empty file");
+    blobs.verify(&go);
+}
+
 #[test]
 fn compacting_replaces_the_object_with_a_smaller_one() {
     let bucket = Bucket::create();
