@@ -76,7 +76,10 @@ pub fn measure_vacuum_wait(bench: &Bench, kind: Kind) -> Vec<Figure> {
     });
 
     let written: Vec<_> = clients.iter().flat_map(|(_, written)| written.iter().copied()).collect();
-    assert_eq!(server.volume_status(1).file_count, (MANY.survivors().count() + written.len()) as u64);
+    // A scrub counts the rows on the disk. Go's own counter has some of those that were carried over twice.
+    let scrub = ScrubVolumeRequest { mode: VolumeScrubMode::Index.into(), ..Default::default() };
+    let rows = server.rpc().call(Client::scrub_volume, scrub).expect("scrub").total_files;
+    assert_eq!(rows, (MANY.survivors().count() + written.len()) as u64);
     MANY.verify(&server, MANY.survivors().step_by(100).chain(written));
     server.assert_scrubs_clean();
     let longest = clients.iter().map(|&(longest, _)| longest).max().unwrap_or_default();

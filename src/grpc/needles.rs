@@ -9,6 +9,7 @@ use crate::{
     format::{Cookie, Crc, FileId, NeedleId, NewNeedle, VolumeId},
     node::{Node, NodeError},
     proto::volume_server_pb::*,
+    store::StoreError,
     volume::{Durability, ReadError, ReadOptions},
 };
 
@@ -23,6 +24,9 @@ pub(super) async fn status(
     let needle =
         node.read_needle(volume, id, None, ReadOptions::default()).await.map_err(|error| match error {
             NodeError::Read(ReadError::NotFound) => Status::not_found(format!("needle not found {}", id.0)),
+            NodeError::Store(StoreError::NotFound(_)) => {
+                Status::unknown(format!("volume not found {volume}"))
+            }
             other => other.into(),
         })?;
     Ok(VolumeNeedleStatusResponse {

@@ -16,6 +16,10 @@ use crate::{
 };
 
 pub(super) async fn allocate(node: &Node, request: AllocateVolumeRequest) -> Result<AllocateVolumeResponse> {
+    // The master knows a taken id by these words, whatever else is wrong with the request.
+    if let Ok(existing) = node.store().volume(VolumeId(request.volume_id)) {
+        return Err(StoreError::Exists(existing.id()).into());
+    }
     let version = Version::from_number(request.version)
         .ok_or_else(|| Status::unknown(format!("unsupported volume version {}", request.version)))?;
     node.allocate(NewVolume {
@@ -88,6 +92,9 @@ pub(super) async fn configure(
     let error = match request.replication.parse() {
         Err(error) => format!("volume configure replication of volume {id}: {error}"),
         Ok(placement) => match node.with_store(move |store| store.configure(id, placement)).await {
+            Err(error) if node.store().volume(id).is_err() => {
+                format!("volume configure {id}: failed to restore mount: {error}")
+            }
             Err(error) => format!("volume configure {id}: {error}"),
             Ok(()) => String::new(),
         },
@@ -96,6 +103,7 @@ pub(super) async fn configure(
 }
 
 pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<VolumeStatusResponse> {
+<<<<<<< Updated upstream
     let volume = node.store().volume(VolumeId(request.volume_id))?;
     let status = volume.status();
     // If the files cannot be read, no copy will succeed anyway, and the other figures are still of use.
@@ -105,6 +113,9 @@ pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<
     };
     let Estimate { files, deleted } =
         estimate.unwrap_or(Estimate { files: status.totals.files, deleted: status.totals.deleted });
+=======
+    let status = arguments::volume(node, request.volume_id)?.status();
+>>>>>>> Stashed changes
     Ok(VolumeStatusResponse {
         is_read_only: status.is_read_only(),
         volume_size: status.dat_len,

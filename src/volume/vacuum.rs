@@ -42,7 +42,7 @@ impl Status {
     }
 
     /// No less than what the live needles and their rows take.
-    fn live_len(&self) -> u64 {
+    pub(super) fn live_len(&self) -> u64 {
         let overhead = self.superblock.version.record_len(0) + 8 + self.width.row_len() as u64;
         let (count, bytes) =
             (self.totals.files - self.totals.deleted, self.totals.file_bytes - self.totals.deleted_bytes);

@@ -1,8 +1,10 @@
 //! Volumes on a faulty disk.
 
 mod changes;
+mod copies;
 mod crashes;
 mod tiers;
+mod vacuum;
 mod widths;
 
 use std::{collections::BTreeMap, sync::Arc};

@@ -214,6 +214,13 @@ impl VolumeServer {
         self.process.as_ref().expect("a started server").id()
     }
 
+    pub fn peak_resident_mb(&self) -> u64 {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("a running server");
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).expect("a peak");
+        line.trim_end_matches("kB").trim().parse::<u64>().expect("a size") / 1024
+    }
+
     /// The log of the present or the last run.
     pub fn log(&self) -> String {
         self.process.as_ref().map(Process::log).unwrap_or_default()

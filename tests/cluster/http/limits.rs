@@ -2,12 +2,6 @@
 
 use super::*;
 
-fn peak_resident_mb(server: &VolumeServer) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
-}
-
 #[test]
 fn gzip_bombs_and_slow_downloads_take_little_memory() {
     let (_cluster, server) = serving(&[]);
@@ -27,7 +21,7 @@ fn gzip_bombs_and_slow_downloads_take_little_memory() {
         connection
     };
     let _stalled: Vec<_> = (0..64).map(stall).collect();
-    let peak = peak_resident_mb(&server);
+    let peak = server.peak_resident_mb();
     assert!(peak < 150, "{peak} MB");
 }
 

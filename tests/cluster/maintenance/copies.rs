@@ -210,3 +210,26 @@ fn bad_arguments_are_refused_and_change_nothing() {
     assert_eq!(files(&server), "1.dat 1.idx 1.vif");
     blobs.verify(&server);
 }
+
+#[test]
+fn a_huge_file_for_a_slow_receiver_takes_little_memory() {
+    let cluster = Cluster::start();
+    let server = cluster.volume_server(Ours).start();
+    fs::File::create(server.file("1.ec00")).unwrap().set_len(8 << 30).unwrap();
+    let before = server.peak_resident_mb();
+    let request = CopyFileRequest {
+        volume_id: 1,
+        ext: ".ec00".into(),
+        is_ec_volume: true,
+        stop_offset: u64::MAX,
+        ..Default::default()
+    };
+    block_on(async {
+        let mut pieces = Client::new(server.rpc().channel()).copy_file(request).await.unwrap().into_inner();
+        for _ in 0..200 {
+            assert!(!pieces.message().await.unwrap().unwrap().file_content.is_empty());
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+    });
+    assert!(server.peak_resident_mb() - before < 30);
+}

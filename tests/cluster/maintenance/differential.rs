@@ -177,7 +177,8 @@ fn needles_as_they_are_stored() {
         )
     };
     assert_eq!(all(&[1, 2]).unwrap().len(), 13);
-    let ours = pair.ours.rpc().stream(Client::read_all_needles, ReadAllNeedlesRequest { volume_ids: vec![1] });
+    let ours =
+        pair.ours.rpc().stream(Client::read_all_needles, ReadAllNeedlesRequest { volume_ids: vec![1] });
     assert_eq!(ours.unwrap().len(), 12);
     all(&[1, 9]).unwrap_err();
 }

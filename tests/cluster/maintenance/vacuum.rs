@@ -134,3 +134,42 @@ fn a_volume_with_a_sorted_index_or_a_read_only_start_becomes_writable() {
     blobs.verify(&server);
     server.assert_scrubs_clean();
 }
+
+#[test]
+fn old_versions_load_writable_without_their_last_row_and_are_vacuumed() {
+    let cluster = Cluster::start();
+    for version in [1, 2] {
+        let (mut server, mut blobs) = (cluster.volume_server(Ours).start(), Blobs::default());
+        server.allocate_with(1, |volume| volume.version = version);
+        blobs.fill(&server, 1, 8);
+        blobs.churn(&server);
+        blobs.fill(&server, 1, 1);
+        server.kill();
+        set_file_len(&server.file("1.idx"), file_len(&server.file("1.idx")) - 17);
+        server.start();
+        blobs.fill(&server, 1, 1);
+        compact(&server, 1).unwrap();
+        commit(&server, 1).unwrap();
+        server.assert_scrubs_clean();
+        server.swap(Go);
+        blobs.verify(&server);
+    }
+}
+
+#[test]
+fn a_stalled_upload_holds_up_neither_other_requests_nor_a_vacuum() {
+    let cluster = Cluster::start();
+    let server = cluster.volume_server(Ours).start();
+    let (mut blobs, fid, data) = (stock(&server), Fid::new(1, 50), noise(1, 1 << 20));
+    let (mut slow, request) = (server.connect(), server.put(fid).body(&data).to_bytes());
+    let (first, rest) = request.split_at(request.len() / 2);
+    slow.write(first).unwrap();
+
+    blobs.churn(&server);
+    compact(&server, 1).unwrap();
+    commit(&server, 1).unwrap();
+    slow.write(rest).unwrap();
+    slow.read_response().unwrap().expect(201);
+    blobs.record(fid, Some(data));
+    blobs.verify(&server);
+}
