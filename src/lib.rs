@@ -3,6 +3,7 @@
 mod cluster;
 mod config;
 mod disk;
+mod erasure;
 mod format;
 mod grpc;
 mod http;

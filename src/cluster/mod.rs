@@ -7,6 +7,7 @@ mod peer;
 mod peer_http;
 mod push_gateway;
 mod replica_request;
+mod shards;
 
 pub(crate) use dial::{Dialer, MAX_MESSAGE_LEN, flow};
 pub(crate) use locations::Holder;
@@ -15,6 +16,7 @@ pub(crate) use peer::Peer;
 pub(crate) use peer_http::{PeerHttp, PeerRequest, PeerResponse};
 pub(crate) use push_gateway::PushGateway;
 pub(crate) use replica_request::{Forwarded, REQUEST_ID};
+pub(crate) use shards::{ShardHolders, ShardPeers, ShardRead, joined};
 
 use crate::{config::ServerAddress, format::VolumeId};
 

@@ -7,6 +7,7 @@ pub(crate) mod needle;
 mod placement;
 mod query;
 mod row;
+mod shards;
 mod superblock;
 mod ttl;
 mod volume_info;
@@ -18,9 +19,10 @@ pub(crate) use needle::{Meta, NewNeedle, Version};
 pub(crate) use placement::{InvalidPlacement, ReplicaPlacement};
 pub(crate) use query::Query;
 pub(crate) use row::{Extent, OffsetWidth, Row};
+pub(crate) use shards::{Encoding, Layout, Ratio, ShardId, ShardSet, Span};
 pub(crate) use superblock::{Superblock, SuperblockError};
 pub(crate) use ttl::{InvalidTtl, Ttl};
-pub(crate) use volume_info::{RemoteFile, VolumeInfo};
+pub(crate) use volume_info::{EcShardConfig, RemoteFile, VolumeInfo};
 
 /// Records start on multiples of this, and index rows count offsets in units of it.
 pub(crate) const ALIGNMENT: u64 = 8;

@@ -4,7 +4,7 @@
 use tonic::{Code, Status};
 
 use crate::{
-    disk,
+    disk, erasure,
     format::{InvalidCollection, InvalidPlacement, InvalidTtl},
     node::{FetchError, NodeError},
     store::StoreError,
@@ -23,7 +23,9 @@ impl From<NodeError> for Status {
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         let code = match error {
-            StoreError::NotEmpty(_) => Code::FailedPrecondition,
+            StoreError::NotEmpty(_) | StoreError::Shards(_, erasure::Error::NothingLive) => {
+                Code::FailedPrecondition
+            }
             _ => Code::Unknown,
         };
         Self::new(code, error.to_string())

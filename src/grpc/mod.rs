@@ -2,6 +2,7 @@
 
 mod arguments;
 mod copy;
+mod erasure;
 mod error;
 mod files;
 mod listener;

@@ -5,7 +5,8 @@ use std::{net::IpAddr, sync::Arc};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    Result, copy, files, needles, query, records, remote, scrub, server, streams::Answers, vacuum, volumes,
+    Result, copy, erasure, files, needles, query, records, remote, scrub, server, streams::Answers, vacuum,
+    volumes,
 };
 use crate::{
     node::Node,
@@ -129,6 +130,29 @@ rpcs! {
         [Whitelist] => remote::move_from_remote;
     fetch_and_write_needle(FetchAndWriteNeedleRequest) -> FetchAndWriteNeedleResponse,
         [Whitelist, InService] => remote::fetch;
+
+    volume_ec_shards_generate(VolumeEcShardsGenerateRequest) -> VolumeEcShardsGenerateResponse,
+        [Whitelist, InService] => erasure::generate;
+    volume_ec_shards_rebuild(VolumeEcShardsRebuildRequest) -> VolumeEcShardsRebuildResponse,
+        [Whitelist, InService] => erasure::rebuild;
+    volume_ec_shards_copy(VolumeEcShardsCopyRequest) -> VolumeEcShardsCopyResponse,
+        [Whitelist, InService] => erasure::copy;
+    volume_ec_shards_delete(VolumeEcShardsDeleteRequest) -> VolumeEcShardsDeleteResponse,
+        [Whitelist, InService] => erasure::delete;
+    volume_ec_shards_mount(VolumeEcShardsMountRequest) -> VolumeEcShardsMountResponse,
+        [] => erasure::mount;
+    volume_ec_shards_unmount(VolumeEcShardsUnmountRequest) -> VolumeEcShardsUnmountResponse,
+        [Whitelist] => erasure::unmount;
+    volume_ec_shards_to_volume(VolumeEcShardsToVolumeRequest) -> VolumeEcShardsToVolumeResponse,
+        [Whitelist, InService] => erasure::to_volume;
+    volume_ec_shards_info(VolumeEcShardsInfoRequest) -> VolumeEcShardsInfoResponse,
+        [] => erasure::info;
+    volume_ec_shard_read(VolumeEcShardReadRequest) -> Answers<VolumeEcShardReadResponse>,
+        [] => erasure::read;
+    volume_ec_blob_delete(VolumeEcBlobDeleteRequest) -> VolumeEcBlobDeleteResponse,
+        [InService] => erasure::delete_blob;
+    scrub_ec_volume(ScrubEcVolumeRequest) -> ScrubEcVolumeResponse,
+        [Whitelist] => erasure::scrub;
 
     get_state(GetStateRequest) -> GetStateResponse,
         [] => server::get_state;

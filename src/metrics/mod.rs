@@ -6,6 +6,7 @@
 //! A feature adds a file here that declares its families with the helpers of `family`. A family appears
 //! with its first use; one that must show from the start is also named in [`init`].
 
+pub(crate) mod erasure;
 mod family;
 pub(crate) mod maintenance;
 mod process;

@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 
 use super::family::{Snapshot, full_name};
 
+const VOLUMES_HELP: &str = "Volumes and shards held.";
+const SIZE_HELP: &str = "Bytes in volumes and in shards, and how many of the former are deleted.";
+
 #[derive(Debug, Default)]
 pub(crate) struct StoreState {
     pub folders: Vec<FolderState>,
     pub volumes: Vec<VolumeState>,
+    pub encoded: Vec<EncodedState>,
     pub io_errors: u64,
     /// Volumes and shards that were taken out of service after repeated I/O errors.
     pub quarantined_volumes: u64,
@@ -38,6 +42,14 @@ pub(crate) struct VolumeState {
     /// The back end that holds its data, if it is tiered.
     pub backend: Option<String>,
     pub detached: bool,
+}
+
+/// The shards that are here of one encoded volume.
+#[derive(Debug)]
+pub(crate) struct EncodedState {
+    pub collection: String,
+    pub shards: u64,
+    pub bytes: u64,
 }
 
 impl StoreState {
@@ -101,17 +113,12 @@ impl StoreState {
         for (collection, volumes) in collections {
             let labels = |kind| [("collection", collection), ("type", kind)];
             let sum = |of: fn(&VolumeState) -> u64| volumes.iter().map(|volume| of(volume)).sum::<u64>();
-            add("volumes", "Volumes and shards held.", &labels("volume"), volumes.len() as u64);
+            add("volumes", VOLUMES_HELP, &labels("volume"), volumes.len() as u64);
             for (kind, bytes) in [
                 ("deleted_bytes", sum(|volume| volume.deleted_bytes)),
                 ("normal", sum(|volume| volume.bytes)),
             ] {
-                add(
-                    "total_disk_size",
-                    "Bytes in volumes, and how many of them are deleted.",
-                    &labels(kind),
-                    bytes,
-                );
+                add("total_disk_size", SIZE_HELP, &labels(kind), bytes);
             }
             for (kind, count) in [
                 ("IsReadOnly", sum(|volume| volume.is_read_only().into())),
@@ -121,6 +128,17 @@ impl StoreState {
             ] {
                 add("read_only_volumes", "Read-only volumes, in all and by cause.", &labels(kind), count);
             }
+        }
+
+        let mut encoded = BTreeMap::<&str, (u64, u64)>::new();
+        for volume in &self.encoded {
+            let (shards, bytes) = encoded.entry(&volume.collection).or_default();
+            (*shards, *bytes) = (*shards + volume.shards, *bytes + volume.bytes);
+        }
+        for (collection, (shards, bytes)) in encoded {
+            let labels = |kind| [("collection", collection), ("type", kind)];
+            add("volumes", VOLUMES_HELP, &labels("ec_shards"), shards);
+            add("total_disk_size", SIZE_HELP, &labels("ec"), bytes);
         }
     }
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod chunks;
 mod copy;
+mod erasure;
 mod fetch;
 mod heartbeat;
 mod jobs;
@@ -22,6 +23,7 @@ use std::sync::{
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
 pub(crate) use copy::{CopyError, CopyOrder};
+pub(crate) use erasure::{ShardCopy, ShardScrub};
 pub(crate) use fetch::{FetchError, FetchOrder};
 pub(crate) use heartbeat::DuplicateFolders;
 pub(crate) use manifest::{Manifest, ManifestError};
@@ -30,7 +32,7 @@ pub(crate) use replicate::{Reach, ReplicationError};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    cluster::{ClusterError, Dialer, Masters, PeerHttp},
+    cluster::{ClusterError, Dialer, Masters, PeerHttp, ShardPeers},
     config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
     disk,
     format::OffsetWidth,
@@ -43,7 +45,8 @@ use crate::{
 pub(crate) struct Node {
     identity: Identity,
     store: Arc<Store>,
-    masters: Masters,
+    masters: Arc<Masters>,
+    shard_peers: Arc<ShardPeers>,
     peers: PeerHttp,
     /// For peers that a caller names, not the master.
     named_peers: PeerHttp,
@@ -100,8 +103,9 @@ impl Node {
             rack: cluster.rack.clone(),
         };
         let sources = Sources::allowed(&network.ip, security.allow_untrusted_remote_endpoints);
-        let masters = Masters::new(cluster.masters.clone(), dialer.clone());
+        let masters = Arc::new(Masters::new(cluster.masters.clone(), dialer.clone()));
         Self {
+            shard_peers: Arc::new(ShardPeers::new(network.address(), masters.clone(), dialer.clone())),
             identity,
             store,
             masters,

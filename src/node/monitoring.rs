@@ -7,8 +7,8 @@ use super::Node;
 use crate::cluster::PushGateway;
 use crate::disk;
 use crate::format::OffsetWidth;
-use crate::metrics::store::{FolderState, StoreState, VolumeState};
-use crate::store::{Capacity, Mounted};
+use crate::metrics::store::{EncodedState, FolderState, StoreState, VolumeState};
+use crate::store::{Capacity, Mounted, MountedShards};
 use crate::volume::Access;
 
 impl Node {
@@ -23,6 +23,7 @@ impl Node {
         crate::metrics::render(&StoreState {
             folders: self.store.capacities().iter().map(folder).chain(failed).collect(),
             volumes: self.store.volumes().values().map(volume).collect(),
+            encoded: self.store.encoded_volumes().values().map(encoded).collect(),
             io_errors: disk::io_errors(),
             four_byte_offsets: self.release().starts_with(OffsetWidth::Four.build_name()),
             ..Default::default()
@@ -79,6 +80,14 @@ fn folder(Capacity { location, space, max_volumes, .. }: &Capacity) -> FolderSta
         free_bytes: space.free,
         reserved_bytes: location.settings.min_free_space.bytes_of(space.total),
         failed: false,
+    }
+}
+
+fn encoded(MountedShards { volume, .. }: &MountedShards) -> EncodedState {
+    EncodedState {
+        collection: volume.name.collection.to_string(),
+        shards: volume.shards.len() as u64,
+        bytes: volume.shards.iter().map(|shard| shard.len).sum(),
     }
 }
 

@@ -1,4 +1,5 @@
-//! Reading, writing and deleting needles on this server alone.
+//! Reading, writing and deleting needles on this server alone. An encoded volume has only one copy, so for
+//! that, "alone" takes in the other holders of its shards.
 
 use super::{Node, NodeError};
 use crate::{
@@ -19,11 +20,20 @@ impl Node {
         cookie: Option<Cookie>,
         options: ReadOptions,
     ) -> Result<Needle, NodeError> {
-        match self.store.volume(volume)?.read(id, cookie, options).await {
-            Err(ReadError::Detached) => Box::pin(self.attach_now(volume)).await?,
-            outcome => return Ok(outcome?),
-        }
-        Ok(self.store.volume(volume)?.read(id, cookie, options).await?)
+        // A plain volume beside shards has whatever was written since they were made.
+        let absent = match self.store.volume(volume) {
+            Ok(plain) => match plain.read(id, cookie, options).await {
+                Err(ReadError::Detached) => {
+                    Box::pin(self.attach_now(volume)).await?;
+                    return Ok(Box::pin(self.store.volume(volume)?.read(id, cookie, options)).await?);
+                }
+                Err(absent @ ReadError::NotFound) => absent.into(),
+                outcome => return Ok(outcome?),
+            },
+            Err(absent) => NodeError::from(absent),
+        };
+        let encoded = self.store.encoded(volume).ok_or(absent)?;
+        Ok(Box::pin(self.read_encoded(encoded, id, cookie)).await?)
     }
 
     pub(crate) async fn write(
@@ -43,6 +53,12 @@ impl Node {
         tombstone: NewNeedle,
         durability: Durability,
     ) -> Result<Option<u32>, NodeError> {
+        if let Some(encoded) = self.store.encoded(volume) {
+            let size = Box::pin(self.delete_encoded(encoded, tombstone.id)).await?;
+            if size.is_some() || self.store.volume(volume).is_err() {
+                return Ok(size);
+            }
+        }
         Ok(self.store.volume(volume)?.delete(tombstone, durability).await?)
     }
 }

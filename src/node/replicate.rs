@@ -53,7 +53,9 @@ pub(crate) enum Reach {
 impl Node {
     /// A change that another server has `passed_on` goes no further.
     pub(crate) fn reach(&self, volume: VolumeId, passed_on: bool) -> Reach {
-        if passed_on || self.copies(volume) == Some(1) { Reach::Here } else { Reach::Everywhere }
+        let is_only_copy =
+            self.copies(volume).map_or_else(|| self.store.encoded(volume).is_some(), |copies| copies == 1);
+        if passed_on || is_only_copy { Reach::Here } else { Reach::Everywhere }
     }
 
     pub(crate) async fn write_here(

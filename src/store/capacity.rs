@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::{DiskLocation, Store};
-use crate::disk::Space;
+use crate::{disk::Space, format::Ratio};
+
+/// The master counts the same, whatever the ratio of the volume that the shards are from.
+const SHARDS_PER_SLOT: u32 = Ratio::USUAL.needed() as u32;
 
 /// How the master sizes volumes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,19 +21,38 @@ pub(crate) struct Capacity {
     pub(crate) space: Space,
     /// The most volumes that it can hold. `None` if `-max` is 0 and no master has said how large they get.
     pub(crate) max_volumes: Option<u32>,
-    volumes: u32,
+    usage: Usage,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Usage {
     volumes: u32,
+    shards: u32,
     /// What the writable volumes will still take as they fill.
     promised_bytes: u64,
 }
 
+impl Usage {
+    fn slots(self) -> u32 {
+        self.volumes + self.shards.div_ceil(SHARDS_PER_SLOT)
+    }
+}
+
 impl Capacity {
+    /// How many of [`Capacity::max_volumes`] its volumes and shards take.
+    pub(crate) fn used_slots(&self) -> u32 {
+        self.usage.slots()
+    }
+
+    /// How many more shards it can take.
+    pub(super) fn free_shard_slots(&self) -> u64 {
+        let slots = self.max_volumes.unwrap_or(u32::MAX).saturating_sub(self.usage.volumes);
+        let free = (u64::from(slots) * u64::from(SHARDS_PER_SLOT)).saturating_sub(self.usage.shards.into());
+        if self.location.folder.is_low_on_space() { 0 } else { free }
+    }
+
     fn has_room(&self) -> bool {
-        self.max_volumes.is_none_or(|max| self.volumes < max)
+        self.max_volumes.is_none_or(|max| self.used_slots() < max)
     }
 }
 
@@ -47,9 +69,11 @@ impl Store {
 
     /// One for each of [`Store::locations`].
     pub(crate) fn capacities(&self) -> Vec<Capacity> {
-        let (volumes, sizing) = (self.volumes(), self.sizing());
+        let (volumes, encoded, sizing) = (self.volumes(), self.encoded_volumes(), self.sizing());
         let capacity = |location: &Arc<DiskLocation>| {
-            let mut usage = Usage::default();
+            let shards =
+                encoded.values().map(|mounted| mounted.volume.on_disk(location.id).len() as u32).sum();
+            let mut usage = Usage { shards, ..Usage::default() };
             for mounted in volumes.values().filter(|mounted| mounted.location.id == location.id) {
                 let status = mounted.volume.status();
                 usage.volumes += 1;
@@ -61,11 +85,11 @@ impl Store {
             let space = location.space();
             let max_volumes = match location.settings.max_volumes {
                 // This tells the master to send no more.
-                _ if location.folder.is_low_on_space() => Some(usage.volumes),
+                _ if location.folder.is_low_on_space() => Some(usage.slots()),
                 0 => sizing.map(|sizing| as_many_as_fit(usage, space.free, sizing.volume_size_limit)),
                 max => Some(max),
             };
-            Capacity { location: location.clone(), space, max_volumes, volumes: usage.volumes }
+            Capacity { location: location.clone(), space, max_volumes, usage }
         };
         self.locations.iter().map(capacity).collect()
     }
@@ -86,7 +110,7 @@ impl Store {
                 && capacity.has_room()
                 && condition(&capacity.location)
         };
-        let emptiest = self.capacities().into_iter().filter(suitable).min_by_key(|capacity| capacity.volumes);
+        let emptiest = self.capacities().into_iter().filter(suitable).min_by_key(Capacity::used_slots);
         emptiest.map(|capacity| capacity.location)
     }
 }
@@ -94,7 +118,7 @@ impl Store {
 /// At least one, or a disk smaller than the size limit would never be used.
 fn as_many_as_fit(usage: Usage, free_bytes: u64, volume_size_limit: u64) -> u32 {
     let more = free_bytes.saturating_sub(usage.promised_bytes) / volume_size_limit.max(1);
-    (u64::from(usage.volumes) + more).clamp(1, i32::MAX as u64) as u32
+    (u64::from(usage.slots()) + more).clamp(1, i32::MAX as u64) as u32
 }
 
 #[cfg(test)]
@@ -104,8 +128,8 @@ mod tests {
     #[test]
     fn room_that_volumes_will_grow_into_is_not_offered_again() {
         assert_eq!(as_many_as_fit(Usage::default(), 1000, 100), 10);
-        assert_eq!(as_many_as_fit(Usage { volumes: 3, promised_bytes: 250 }, 950, 100), 10);
-        assert_eq!(as_many_as_fit(Usage { volumes: 3, promised_bytes: 250 }, 10, 100), 3);
+        assert_eq!(as_many_as_fit(Usage { volumes: 3, shards: 0, promised_bytes: 250 }, 950, 100), 10);
+        assert_eq!(as_many_as_fit(Usage { volumes: 3, shards: 11, promised_bytes: 250 }, 10, 100), 5);
         assert_eq!(as_many_as_fit(Usage::default(), 10, 100), 1);
     }
 }

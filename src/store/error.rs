@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use super::TransferError;
 use crate::{
-    disk,
-    format::VolumeId,
+    disk, erasure,
+    format::{Collection, VolumeId},
     volume::{JobError, OpenError, WriteError},
 };
 
@@ -25,6 +25,14 @@ pub(crate) enum StoreError {
     NotEmpty(VolumeId),
     #[error("cannot load volume {0}: {1}")]
     Open(VolumeId, OpenError),
+    #[error("ec volume {0} not found")]
+    NoShards(VolumeId),
+    #[error("ec volume {0}: {1}")]
+    Shards(VolumeId, erasure::Error),
+    #[error("existing collection:{existing} unexpected input: {asked}")]
+    OtherCollection { existing: Collection, asked: Collection },
+    #[error("staged volume {0}: no .{1}.copying found on a disk of that type")]
+    NotStaged(VolumeId, &'static str),
     #[error("version mismatch for VolumeServerState (got {stored}, want {sent})")]
     StateVersion { stored: u32, sent: u32 },
     #[error(transparent)]

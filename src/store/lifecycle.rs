@@ -42,7 +42,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let id = name.id;
         let _claim = self.claims.claim(id);
-        if self.volume(id).is_ok() {
+        if self.volume(id).is_ok() || self.encoded(id).is_some() {
             return Err(StoreError::Exists(id));
         }
         // An unmounted volume is somebody's data all the same.
@@ -123,7 +123,7 @@ impl Store {
     ) -> (Vec<RemoteFile>, Result<(), StoreError>) {
         let volumes = self.volumes();
         let members = volumes.values().filter(|mounted| mounted.volume.name().collection == *collection);
-        let (mut objects, mut outcome) = (Vec::new(), Ok(()));
+        let (mut objects, mut outcome) = (Vec::new(), self.delete_encoded_collection(collection));
         for mounted in members {
             match self.delete(mounted.volume.id(), DeleteIf::default()) {
                 Ok(object) => objects.extend(object),

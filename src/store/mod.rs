@@ -10,6 +10,7 @@ mod index_memory;
 mod lifecycle;
 mod location;
 mod replace;
+mod shards;
 mod startup;
 mod state;
 mod tiers;
@@ -24,6 +25,7 @@ pub(crate) use error::{StartError, StoreError};
 pub(crate) use lifecycle::{Allocation, DeleteIf};
 pub(crate) use location::DiskLocation;
 use parking_lot::Mutex;
+pub(crate) use shards::{MountedShards, Removal, ShardJob};
 pub(crate) use state::ServerState;
 use tokio::sync::Notify;
 pub(crate) use transfer::{Offer, Purpose, TransferError};
@@ -41,6 +43,7 @@ pub(crate) struct Store {
     failed_folders: Vec<PathBuf>,
     volumes: ArcSwap<BTreeMap<VolumeId, Mounted>>,
     claims: Claims,
+    shards: shards::Shards,
     index_memory: IndexMemory,
     state: ServerState,
     /// `None` until a master has answered.

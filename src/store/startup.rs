@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 
 use super::{
     Claims, DiskLocation, IndexMemory, Mounted, ServerState, StartError, Store, StoreError, location,
+    shards::Hidden,
 };
 use crate::{
     config::{OffsetBytes, StoreSettings},
@@ -61,6 +62,7 @@ impl Store {
             failed_folders,
             volumes: ArcSwap::default(),
             claims: Claims::default(),
+            shards: Default::default(),
             index_memory: IndexMemory::new(settings),
             sizing: Mutex::default(),
             chosen_width: match settings.offset_bytes {
@@ -73,14 +75,21 @@ impl Store {
             volumes_edited: Notify::new(),
             _index_dir_lock: index_dir_lock.flatten(),
         };
-        store.load_new_volumes();
+        store.load_volumes(&store.load_shards(true));
         Ok(store)
     }
 
-    /// Mounts every volume in the folders that is not mounted.
+    /// Mounts every volume in the folders that is not mounted, plain or encoded.
     pub(crate) fn load_new_volumes(&self) {
+        self.load_volumes(&self.load_shards(false));
+    }
+
+    fn load_volumes(&self, hidden: &Hidden) {
         let started = Instant::now();
         let mut found = self.candidates();
+        for candidates in found.values_mut() {
+            candidates.retain(|(location, name)| !hidden.contains(&(location.id, name.clone())));
+        }
         found.retain(|&id, _| self.volume(id).is_err());
         // In the order of their ids, which is also what keeps two callers from waiting for each other.
         let _claims: Vec<_> = found.keys().map(|&id| self.claims.claim(id)).collect();
@@ -170,7 +179,11 @@ impl Store {
         }
     }
 
-    fn in_parallel<T>(&self, items: impl IntoIterator<Item = T, IntoIter: Send>, work: impl Fn(T) + Sync) {
+    pub(super) fn in_parallel<T>(
+        &self,
+        items: impl IntoIterator<Item = T, IntoIter: Send>,
+        work: impl Fn(T) + Sync,
+    ) {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let threads = (THREADS_PER_CORE * cores.max(self.locations.len())).min(MAX_THREADS);
         let items = Mutex::new(items.into_iter());

@@ -1,10 +1,11 @@
 //! Where a file that a peer asks for is found, and where one that it sends is put.
 
-use std::{path::PathBuf, sync::Arc};
+use std::path::PathBuf;
 
-use super::{DiskLocation, Store, StoreError};
+use super::{Store, StoreError};
 use crate::{
-    disk::{self, Disk},
+    disk::Disk,
+    erasure::Holding,
     format::{VolumeId, VolumeName},
     volume::{Exported, VolumeFiles},
 };
@@ -21,6 +22,10 @@ pub(crate) enum TransferError {
     InUse(VolumeId, String),
     #[error("a .{0} file is no part of an encoded volume")]
     NotEncoded(String),
+    #[error("ec volume {0} is mounted; unmount it before sending its files")]
+    ShardsInUse(VolumeId),
+    #[error("no space left for shards")]
+    NoRoomForShards,
     #[error("invalid disk_id {0}: no such disk is in service")]
     NoSuchDisk(u32),
     #[error("no {0} disk location with a free slot for volume {1}")]
@@ -62,14 +67,12 @@ impl Store {
         name: &VolumeName,
         extension: &str,
     ) -> Result<Option<Exported>, StoreError> {
-        let mut empty = None;
-        for files in self.locations.iter().map(|location| location.files(name.clone())) {
-            for path in [files.in_index_dir(extension), files.in_data_dir(extension)] {
-                match Exported::open(files.disk(), &path)? {
-                    Some(found) if found.stat.len > 0 => return Ok(Some(found)),
-                    // An empty file may be what a crash left, and must not hide a whole one.
-                    found => empty = empty.or(found),
-                }
+        let (inventory, mut empty) = (self.inventory(name), None);
+        for (disk, path) in inventory.places_for(extension) {
+            match Exported::open(disk, &path)? {
+                Some(found) if found.stat.len > 0 => return Ok(Some(found)),
+                // An empty file may be what a crash left, and must not hide a whole one.
+                found => empty = empty.or(found),
             }
         }
         Ok(empty)
@@ -82,8 +85,12 @@ impl Store {
         let within = |files: &VolumeFiles, extension| (files.disk().clone(), files.in_data_dir(extension));
         match (purpose, self.volume(id)) {
             (Purpose::Encoded { .. }, _) if is_plain => Err(TransferError::NotEncoded(extension).into()),
+            (Purpose::Encoded { .. }, _) if self.encoded(id).is_some() => {
+                Err(TransferError::ShardsInUse(id).into())
+            }
             (Purpose::Encoded { disk_id }, _) => {
-                Ok(within(&self.location_for_shards(&name, disk_id)?.files(name), &extension))
+                let files = self.folder_for_shards(&name, disk_id)?;
+                Ok((files.disk().clone(), files.in_data_dir(&extension)))
             }
             (Purpose::Plain { .. }, Ok(_)) if is_plain || extension == "vif" => {
                 Err(TransferError::InUse(id, extension).into())
@@ -92,34 +99,16 @@ impl Store {
             (Purpose::Plain { disk_type: None }, Err(absent)) => Err(absent),
             (Purpose::Plain { disk_type: Some(disk_type) }, Err(_)) => {
                 // Shards beside a `.dat` would hide it.
+                let inventory = self.inventory(&name);
+                let has_no_shards = |holding: &Holding| holding.shard_files().is_empty();
                 let location = self
-                    .place_where(&disk_type, |location| !has_shards(location, &name).unwrap_or(true))
+                    .place_where(&disk_type, |location| {
+                        inventory.holding(location.id).is_some_and(has_no_shards)
+                    })
                     .ok_or(TransferError::NoSlot(disk_type, id))?;
                 // `VolumeEcShardsToVolume` looks for it under this name.
                 Ok(within(&location.files(name), &format!("{extension}.copying")))
             }
         }
     }
-
-    fn location_for_shards(
-        &self,
-        name: &VolumeName,
-        disk_id: Option<u32>,
-    ) -> Result<Arc<DiskLocation>, StoreError> {
-        let mut locations = self.locations.iter();
-        let location = match disk_id {
-            Some(id) => locations.find(|location| location.id == id).ok_or(TransferError::NoSuchDisk(id))?,
-            None => locations
-                .find(|location| has_shards(location, name).unwrap_or(false))
-                .unwrap_or(&self.locations[0]),
-        };
-        Ok(location.clone())
-    }
-}
-
-fn has_shards(location: &DiskLocation, name: &VolumeName) -> disk::Result<bool> {
-    let is_shard = |extension: &str| extension.strip_prefix("ec").is_some_and(|id| id.parse::<u8>().is_ok());
-    let listing = location.folder.disk.list(&location.folder.data_dir)?;
-    let mut files = listing.iter().filter_map(|file| VolumeName::of_file(file));
-    Ok(files.any(|(owner, extension)| owner == *name && is_shard(extension)))
 }

@@ -64,6 +64,7 @@ impl Store {
         if self.sizing().is_none() {
             return;
         }
+        self.remove_expired_shards(location);
         let removable = |status: &Status| status.age(SystemTime::now()) == Age::Removable;
         for (&id, mounted) in self.volumes().iter() {
             if mounted.location.id != location.id || !removable(&mounted.volume.status()) {

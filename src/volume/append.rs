@@ -39,6 +39,8 @@ pub(crate) enum Written {
 pub(super) enum Kind {
     Write,
     Delete,
+    /// A delete that the volume's shards have taken, and that no mark stops.
+    FollowDelete,
     /// A record from another replica, which may be either, and whose cookie is not in question.
     Replay,
 }
@@ -96,6 +98,7 @@ impl Volume {
         match (kind, access) {
             (Kind::Write | Kind::Replay, Access::Writable) if !self.files.folder.is_low_on_space() => Ok(()),
             (Kind::Delete, Access::Writable | Access::DeleteOnly) => Ok(()),
+            (Kind::FollowDelete, _) if !self.marks.lock().halted => Ok(()),
             _ => Err(WriteError::ReadOnly(self.id())),
         }
     }
@@ -176,7 +179,7 @@ impl<'a> Batch<'a> {
                 self.rows.push(Row::put(needle.id, extent));
                 Ok(Some(extent.size))
             }
-            (Kind::Delete, _) | (Kind::Replay, true) => {
+            (Kind::Delete | Kind::FollowDelete, _) | (Kind::Replay, true) => {
                 let Some(deleted) = existing.and_then(Entry::live) else { return Ok(None) };
                 let tombstone_offset = match snapshot.dat {
                     DatFile::Local(_) => self.push(needle)?.offset,

@@ -22,6 +22,9 @@ pub(crate) enum ReadError {
     WrongCookie,
     #[error("damaged needle at offset {offset}: {damage}")]
     Damaged { offset: u64, damage: Damage },
+    /// Too few of an encoded volume's shards can be reached.
+    #[error("{0}")]
+    Unavailable(String),
     #[error("the volume is tiered, and its storage back end has not answered yet")]
     Detached,
     #[error(transparent)]

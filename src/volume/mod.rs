@@ -5,6 +5,7 @@
 
 mod append;
 mod arrival;
+mod census;
 mod checkpoint;
 mod compact;
 mod error;
@@ -34,6 +35,7 @@ use std::sync::Arc;
 pub(crate) use append::{Durability, Written};
 use arc_swap::ArcSwap;
 pub(crate) use arrival::{Arrival, MAX_INFO_LEN};
+pub(crate) use census::Census;
 pub(crate) use checkpoint::Pace;
 pub(crate) use error::{JobError, OpenError, ReadError, Tiered, WriteError};
 pub(crate) use export::Exported;
@@ -42,7 +44,7 @@ pub(crate) use history::Records;
 pub(crate) use marks::Access;
 pub(crate) use open::Blueprint;
 use parking_lot::Mutex;
-pub(crate) use read::{Data, Needle, ReadOptions};
+pub(crate) use read::{Data, Needle, ReadOptions, Source};
 pub(crate) use scrub::{Depth, Findings};
 pub(crate) use status::{Age, Status};
 pub(crate) use tier::TierError;

@@ -7,6 +7,7 @@ mod harness;
 mod admin_rpcs;
 mod command_line;
 mod durability;
+mod erasure;
 mod expiry;
 mod folders;
 mod go_clients;

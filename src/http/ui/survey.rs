@@ -1,13 +1,16 @@
 //! Gathers what the page shows. It reads only what is in memory, so a hung disk does not hang the page.
 
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use super::model::{Disk, Overview, State, Volume};
-use super::units::bytes;
+use super::units::{bytes, span};
+use crate::erasure::EncodedVolume;
+use crate::format::ShardId;
 use crate::metrics;
 use crate::node::Node;
 use crate::security::Security;
-use crate::store::{Capacity, Mounted};
+use crate::store::{Capacity, Mounted, Store};
 use crate::volume::Access;
 
 pub(super) fn overview(node: &Node, security: &Security) -> Overview {
@@ -16,10 +19,8 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
     let leader = node.masters().leader();
     let unlisted_leader = leader.iter().filter(|leader| !node.masters().seeds().contains(leader));
     let masters = node.masters().seeds().iter().chain(unlisted_leader);
-    let disks = store.capacities().into_iter().map(|capacity| {
-        let volumes = mounted.values().filter(|mounted| mounted.location.id == capacity.location.id).count();
-        disk(&capacity, volumes as u64)
-    });
+    let (capacities, encoded) = (store.capacities(), store.encoded_volumes());
+    let plain = mounted.values().map(|mounted| volume(mounted, size_limit));
     Overview {
         id: identity.id.clone(),
         state: state(node),
@@ -36,8 +37,12 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             .collect(),
         protections: security.protections().into(),
         rates: metrics::rates::history(),
-        disks: disks.chain(store.failed_folders().iter().map(|dir| failed_disk(dir))).collect(),
-        volumes: mounted.values().map(|mounted| volume(mounted, size_limit)).collect(),
+        disks: capacities
+            .iter()
+            .map(disk)
+            .chain(store.failed_folders().iter().map(|dir| failed_disk(dir)))
+            .collect(),
+        volumes: plain.chain(encoded.values().map(|mounted| shards(&mounted.volume, store))).collect(),
     }
 }
 
@@ -53,7 +58,7 @@ fn state(node: &Node) -> State {
     }
 }
 
-fn disk(Capacity { location, space, max_volumes, .. }: &Capacity, volumes: u64) -> Disk {
+fn disk(capacity @ Capacity { location, space, max_volumes, .. }: &Capacity) -> Disk {
     let settings = &location.settings;
     let disk_type = if settings.disk_type.is_empty() { "hdd" } else { &settings.disk_type };
     Disk {
@@ -61,7 +66,7 @@ fn disk(Capacity { location, space, max_volumes, .. }: &Capacity, volumes: u64) 
         labels: [disk_type.to_owned()].into_iter().chain(settings.tags.iter().cloned()).collect(),
         total_bytes: space.total,
         free_bytes: space.free,
-        volumes,
+        volumes: capacity.used_slots().into(),
         max_volumes: max_volumes.unwrap_or(0).into(),
         state: if location.folder.is_low_on_space() { State::Bad("low on space") } else { State::Good("ok") },
     }
@@ -70,6 +75,33 @@ fn disk(Capacity { location, space, max_volumes, .. }: &Capacity, volumes: u64) 
 fn failed_disk(dir: &Path) -> Disk {
     let (folder, state) = (dir.display().to_string(), State::Bad("failed to open"));
     Disk { folder, labels: Vec::new(), total_bytes: 0, free_bytes: 0, volumes: 0, max_volumes: 0, state }
+}
+
+/// One row for all that this server has of an encoded volume.
+fn shards(volume: &EncodedVolume, store: &Store) -> Volume {
+    let locations = volume.by_disk().filter_map(|shards| store.location(shards[0].disk_id));
+    let folders: Vec<_> = locations.map(|location| location.settings.dir.display().to_string()).collect();
+    let ids: Vec<_> = volume.local().iter().map(ShardId::number).collect();
+    let run = |run: &[u8]| match run {
+        [first, .., last] => format!("{first}–{last}"),
+        _ => run[0].to_string(),
+    };
+    let runs: Vec<_> = ids.chunk_by(|a, b| a + 1 == *b).map(run).collect();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let left = Duration::from_secs(volume.encoding.expires_at).checked_sub(now);
+    let is_stale = volume.shards.iter().any(|shard| shard.encoded_at_ns != volume.encoding.encoded_at_ns);
+    Volume {
+        id: volume.name.id.0,
+        collection: volume.name.collection.to_string(),
+        folder: folders.join(", "),
+        bytes: volume.shards.iter().map(|shard| shard.len).sum(),
+        files: volume.index.row_count().saturating_sub(volume.journal.count()),
+        garbage_bytes: 0,
+        object: None,
+        replication: format!("shards {} of {}", runs.join(", "), volume.encoding.ratio),
+        ttl: left.map(|left| format!("{} left", span(left))).unwrap_or_default(),
+        state: if is_stale { State::Bad("stale shards") } else { State::Good("encoded") },
+    }
 }
 
 fn volume(Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Volume {

@@ -48,11 +48,6 @@ impl Node {
         let removals = (!deleted_volumes.is_empty()).then(|| Heartbeat { deleted_volumes, ..self.signed() });
         removals.into_iter().chain([beat]).collect()
     }
-
-    /// The full list of erasure-coded shards.
-    pub(super) fn shard_beat(&self) -> Heartbeat {
-        Heartbeat { has_no_ec_shards: true, ..self.signed() }
-    }
 }
 
 fn add_folder(beat: &mut Heartbeat, Capacity { location, space, max_volumes, .. }: &Capacity) {

@@ -3,6 +3,7 @@
 mod describe;
 mod digest;
 mod report;
+mod shards;
 
 use std::{path::PathBuf, sync::atomic::Ordering, time::Duration};
 
@@ -116,10 +117,10 @@ impl Node {
                     }
                     continue;
                 }
-                () = self.store.changed() => self.volume_beats(&mut report),
+                () = self.store.changed() => [self.shard_changes(&mut report.shards), self.volume_beats(&mut report)].concat(),
                 _ = pulse.tick() => {
                     pulses += 1;
-                    let shards = (pulses % PULSES_PER_SHARD_LIST == 0).then(|| self.shard_beat());
+                    let shards = (pulses % PULSES_PER_SHARD_LIST == 0).then(|| self.shard_beat(&mut report.shards));
                     self.volume_beats(&mut report).into_iter().chain(shards).collect()
                 }
             };
@@ -143,7 +144,7 @@ impl Node {
         report: &mut Report,
     ) -> Result<(mpsc::Sender<Heartbeat>, Streaming<HeartbeatResponse>), ClusterError> {
         let mut client = self.masters.connect(master).await?;
-        let opening = self.volume_beats(report).into_iter().chain([self.shard_beat()]);
+        let opening = self.volume_beats(report).into_iter().chain([self.shard_beat(&mut report.shards)]);
         let (beats, later) = mpsc::channel(8);
         let outgoing =
             futures_util::StreamExt::chain(tokio_stream::iter(opening), ReceiverStream::new(later));

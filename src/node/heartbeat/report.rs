@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, mem};
 
-use super::digest;
+use super::{digest, shards::ShardReport};
 use crate::proto::master_pb::{
     Heartbeat, HeartbeatResponse, VolumeInformationMessage, VolumeShortInformationMessage,
 };
@@ -13,6 +13,7 @@ pub(super) struct Report {
     /// The master can check a digest, so it needs only what has changed.
     takes_changes: bool,
     wants_full_list: bool,
+    pub(super) shards: ShardReport,
 }
 
 impl Report {

@@ -1,0 +1,110 @@
+//! The `.ecj` file: the ids of the needles that were deleted after the encode.
+//!
+//! There is one beside each `.ecx`, and all are kept alike, so that it does not matter which of them Go reads, a
+//! peer copies or a failing disk takes away. A journal is never folded into its `.ecx` and removed, because
+//! `ec.decode` gathers only the journals of the other servers.
+
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+};
+
+use parking_lot::RwLock;
+
+use super::{Holding, Inventory, ShardFiles, SortedIndex};
+use crate::{
+    disk::{self, Disk, File, Open},
+    format::NeedleId,
+};
+
+const ENTRY_LEN: u64 = 8;
+
+pub(crate) struct Journal {
+    copies: Vec<(Disk, PathBuf)>,
+    /// Never held across I/O.
+    deleted: RwLock<HashSet<NeedleId>>,
+}
+
+impl Journal {
+    /// Reads every copy, and adds to each what only the others have. Like [`Journal::record`], it must not run
+    /// beside another change to the same files.
+    pub(crate) fn open(inventory: &Inventory) -> disk::Result<Self> {
+        let beside = |(files, index, _): (&ShardFiles, &PathBuf, _)| {
+            (files.disk().clone(), index.with_extension("ecj"))
+        };
+        // A copy can bring deletes to a folder that has no index of its own.
+        let strays = inventory.current().filter(|holding| holding.has_deletes && !holding.has_index());
+        let strays = strays.map(|Holding { files, .. }| (files.disk().clone(), files.in_index_dir("ecj")));
+        let copies: Vec<_> = inventory.indexes().into_iter().map(beside).chain(strays).collect();
+        let contents = copies.iter().map(|(disk, path)| read_if_present(disk, path));
+        let contents = contents.collect::<disk::Result<Vec<_>>>()?;
+        let deleted: HashSet<_> = contents.iter().flatten().copied().collect();
+        for ((disk, path), content) in copies.iter().zip(&contents) {
+            if let Err(error) = append(disk, path, &deleted.difference(content).copied().collect::<Vec<_>>())
+            {
+                tracing::warn!("{error}");
+            }
+        }
+        Ok(Self { copies, deleted: RwLock::new(deleted) })
+    }
+
+    /// The whole entries of one file.
+    pub(crate) fn read(file: &File) -> disk::Result<HashSet<NeedleId>> {
+        let mut ids = HashSet::new();
+        file.for_each_piece(0..file.stat()?.len, |piece| {
+            ids.extend(piece.as_chunks().0.iter().map(|&entry| NeedleId(u64::from_be_bytes(entry))));
+            Ok(())
+        })?;
+        Ok(ids)
+    }
+
+    pub(crate) fn contains(&self, id: NeedleId) -> bool {
+        self.deleted.read().contains(&id)
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.deleted.read().len() as u64
+    }
+
+    /// Succeeds once the deletes are durable in some copy. The others catch up when they are next opened.
+    pub(crate) fn record(&self, ids: impl IntoIterator<Item = NeedleId>) -> disk::Result<()> {
+        let new: Vec<_> = ids.into_iter().filter(|&id| !self.contains(id)).collect();
+        let outcomes = self.copies.iter().map(|(disk, path)| append(disk, path, &new));
+        let logged = outcomes.map(|outcome| outcome.inspect_err(|error| tracing::error!("{error}")));
+        logged.reduce(Result::or).unwrap_or(Ok(()))?;
+        self.deleted.write().extend(new);
+        Ok(())
+    }
+}
+
+impl Inventory {
+    /// The deletes that Go has folded into any `.ecx` here, and that would be lost with that file.
+    pub(crate) fn folded_deletes(&self) -> disk::Result<HashSet<NeedleId>> {
+        let mut ids = HashSet::new();
+        for (files, path, _) in self.indexes() {
+            let index = SortedIndex::open(files.disk().open(path, Open::Read)?)?;
+            index.for_each(|row| ids.extend((row.size < 0).then_some(row.id)))?;
+        }
+        Ok(ids)
+    }
+}
+
+/// Appends those of `ids` that one file does not have yet.
+pub(super) fn add_missing(disk: &Disk, path: &Path, ids: HashSet<NeedleId>) -> disk::Result<()> {
+    append(disk, path, &ids.difference(&read_if_present(disk, path)?).copied().collect::<Vec<_>>())
+}
+
+fn read_if_present(disk: &Disk, path: &Path) -> disk::Result<HashSet<NeedleId>> {
+    disk.open_if_present(path, Open::Read)?.as_ref().map_or_else(|| Ok(HashSet::new()), Journal::read)
+}
+
+/// Part of an entry at the end was never acknowledged, and is overwritten so that those after it line up.
+fn append(disk: &Disk, path: &Path, ids: &[NeedleId]) -> disk::Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let entries: Vec<_> = ids.iter().flat_map(|id| id.0.to_be_bytes()).collect();
+    let Some(file) = disk.open_if_present(path, Open::Update)? else { return disk.replace(path, &entries) };
+    file.write(&[entries], file.stat()?.len / ENTRY_LEN * ENTRY_LEN)?;
+    file.sync()
+}

@@ -1,0 +1,36 @@
+//! One volume's Reed-Solomon shards, as far as this server has them. `docs/erasure-coding.md` describes the files.
+//!
+//! Everything starts from an [`Inventory`] of what the folders hold. Jobs write under temporary names, so one
+//! that fails or is cancelled leaves nothing behind.
+
+mod arrival;
+mod codec;
+mod decode;
+mod encode;
+mod error;
+mod files;
+mod index;
+mod inventory;
+mod journal;
+mod mounted;
+mod plan;
+mod rebuild;
+mod scrub;
+mod sums;
+mod sweep;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use arrival::Arrival;
+pub(crate) use codec::Recipe;
+pub(crate) use encode::{Original, encode};
+pub(crate) use error::Error;
+pub(crate) use files::ShardFiles;
+pub(crate) use index::SortedIndex;
+pub(crate) use inventory::{Holding, Inventory};
+pub(crate) use journal::Journal;
+pub(crate) use mounted::{EncodedVolume, Shard};
+pub(crate) use plan::{Step, plan};
+pub(crate) use scrub::Findings;
+
+type Result<T> = std::result::Result<T, Error>;

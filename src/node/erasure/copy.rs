@@ -1,0 +1,147 @@
+//! Copying shards and their index from a peer. Either all that was asked for arrives, or nothing changes.
+
+use std::time::Instant;
+
+use crate::{
+    cluster::Peer,
+    config::ServerAddress,
+    disk::{self, Incoming, Staged},
+    erasure::{Arrival, Journal, ShardFiles},
+    format::{ShardSet, VolumeId, VolumeInfo, VolumeName},
+    node::{Node, NodeError, transfer::pull},
+    proto::volume_server_pb::CopyFileRequest,
+};
+
+/// A `.vif` has a few hundred bytes.
+const MAX_INFO_LEN: u64 = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct ShardCopy {
+    pub(crate) name: VolumeName,
+    pub(crate) shards: ShardSet,
+    pub(crate) index: bool,
+    pub(crate) journal: bool,
+    pub(crate) sums: bool,
+    pub(crate) disk_id: Option<u32>,
+    pub(crate) bytes_per_second: Option<u64>,
+}
+
+impl ShardCopy {
+    /// Each file's extension, and whether the source must have it. The journal is fetched last, to get the most
+    /// deletes, and whenever the index is, which without it would bring deleted needles back.
+    fn files(&self) -> impl Iterator<Item = (String, bool)> {
+        let wanted =
+            [("vif", true), ("ecsum", self.sums), ("ecx", self.index), ("ecj", self.journal || self.index)];
+        let others =
+            wanted.into_iter().filter(|&(_, wanted)| wanted).map(|(kind, _)| (kind.into(), kind == "ecx"));
+        self.shards.iter().map(|id| (id.extension(), true)).chain(others)
+    }
+}
+
+impl Node {
+    pub(crate) async fn copy_shards(&self, source: &ServerAddress, copy: ShardCopy) -> Result<(), NodeError> {
+        self.copy_shards_from(&self.source(source), copy).await
+    }
+
+    /// Fetches from the other holders the index of shards that have none, and mounts them. `only` names one volume.
+    pub(crate) async fn recover_indexes(&self, only: Option<VolumeId>) -> Result<(), NodeError> {
+        let orphans = self.with_store(move |store| {
+            let names =
+                store.names_with_shards().into_iter().filter(|name| only.is_none_or(|id| id == name.id));
+            let inventories =
+                names.map(|name| store.inventory(&name)).filter(|inventory| inventory.lacks_index());
+            Ok(inventories
+                .filter_map(|inventory| Some(inventory.home().ok()?.files.clone()))
+                .collect::<Vec<_>>())
+        });
+        for ShardFiles { name, disk_id, .. } in orphans.await? {
+            let (shards, disk_id, id) = (ShardSet::default(), Some(disk_id), name.id);
+            let copy = ShardCopy {
+                name,
+                shards,
+                index: true,
+                journal: true,
+                sums: true,
+                disk_id,
+                bytes_per_second: None,
+            };
+            for holder in self.shard_peers.holders(id, Some(Instant::now())).await.all() {
+                let name = copy.name.clone();
+                let recover = async {
+                    self.copy_shards_from(&Peer::shared(&self.dialer, &holder), copy.clone()).await?;
+                    self.with_store(move |store| store.mount_all_shards(&name)).await
+                };
+                match recover.await {
+                    Ok(()) => {
+                        tracing::info!("fetched the missing index of ec volume {id} from {holder}");
+                        break;
+                    }
+                    Err(error) => tracing::warn!("cannot recover the index of ec volume {id}: {error}"),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn copy_shards_from(&self, peer: &Peer, copy: ShardCopy) -> Result<(), NodeError> {
+        let job = self.store.shard_job(copy.name.clone()).await;
+        let (name, disk_id) = (copy.name.clone(), copy.disk_id);
+        let files = self.with_store(move |store| store.folder_for_shards(&name, disk_id)).await?;
+        let mut pulled = Vec::new();
+        if let Err(error) = self.pull_files(peer, &copy, &files, &mut pulled).await {
+            for (_, incoming) in pulled {
+                incoming.discard().await;
+            }
+            return Err(error);
+        }
+        let width = self.offset_width().await;
+        self.with_store(move |store| store.take_in(&job, files.disk_id, arrival(pulled)?, width)).await
+    }
+
+    async fn pull_files(
+        &self,
+        peer: &Peer,
+        copy: &ShardCopy,
+        files: &ShardFiles,
+        pulled: &mut Vec<(String, Incoming)>,
+    ) -> Result<(), NodeError> {
+        let throttle = self.maintenance_throttle(copy.bytes_per_second);
+        for (extension, required) in copy.files() {
+            let request = CopyFileRequest {
+                volume_id: copy.name.id.0,
+                collection: copy.name.collection.to_string(),
+                ext: format!(".{extension}"),
+                compaction_revision: u32::MAX,
+                stop_offset: i64::MAX as u64,
+                is_ec_volume: true,
+                ignore_source_file_not_found: !required,
+            };
+            let target =
+                if extension == "ecx" { files.in_index_dir("ecx") } else { files.in_data_dir(&extension) };
+            let incoming =
+                pull(peer, request, files.disk().receive(target).await?, &throttle, |_| ()).await?;
+            pulled.extend(incoming.map(|incoming| (extension, incoming)));
+        }
+        Ok(())
+    }
+}
+
+fn arrival(pulled: Vec<(String, Incoming)>) -> disk::Result<Arrival> {
+    let staged: Vec<(String, Staged)> =
+        pulled.into_iter().map(|(kind, file)| (kind, file.into_staged())).collect();
+    let mut arrival = Arrival::default();
+    for (extension, staged) in staged {
+        let file = staged.file();
+        match extension.as_str() {
+            "ecx" => arrival.index = Some(staged),
+            "ecsum" => arrival.sums = Some(staged),
+            "ecj" => arrival.deletes = Journal::read(file)?,
+            "vif" => {
+                let bytes = file.read_vec(0, file.stat()?.len.min(MAX_INFO_LEN) as usize)?;
+                arrival.info = VolumeInfo::parse(&bytes).unwrap_or_default();
+            }
+            _ => arrival.shards.push(staged),
+        }
+    }
+    Ok(arrival)
+}

@@ -1,0 +1,48 @@
+//! What encoding and decoding need of a plain volume.
+
+use super::{
+    Durability, JobError, Volume, WriteError,
+    append::{Change, Kind},
+    checkpoint::Checkpoint,
+};
+use crate::{
+    disk::File,
+    format::{Cookie, Crc, NeedleId, NewNeedle, OffsetWidth, Row, Superblock},
+    index::IndexFile,
+};
+
+/// A volume at one moment. It stays true of its `dat`, whatever is appended or vacuumed later.
+pub(crate) struct Census {
+    pub(crate) dat: File,
+    pub(crate) dat_len: u64,
+    pub(crate) superblock: Superblock,
+    pub(crate) width: OffsetWidth,
+    /// The last row for each id, deletes included, sorted by id.
+    pub(crate) rows: Vec<Row>,
+}
+
+impl Volume {
+    pub(crate) fn census(&self) -> Result<Census, JobError> {
+        let Checkpoint { snapshot, idx, acknowledged, found } = self.checkpoint()?;
+        if found.dat < acknowledged.dat || found.idx < acknowledged.idx {
+            return Err(JobError::Overtaken);
+        }
+        let (dat, dat_len, width) = (snapshot.dat.local()?.clone(), acknowledged.dat, snapshot.width);
+        let mut rows = IndexFile::new(&idx, width)?.read(0..acknowledged.idx / width.row_len() as u64)?;
+        rows.sort_by_key(|row| row.id);
+        rows.dedup_by(|later, kept| (later.id == kept.id).then(|| *kept = *later).is_some());
+        Ok(Census { dat, dat_len, superblock: snapshot.superblock, width, rows })
+    }
+
+    /// Repeats deletes that the volume's shards have taken. The read-only mark of an encode under way does not
+    /// stop them, since they would be undone if the encode were given up.
+    pub(crate) fn follow_deletes(&self, ids: impl IntoIterator<Item = NeedleId>) -> Result<(), WriteError> {
+        let change = |id| Change {
+            kind: Kind::FollowDelete,
+            needle: NewNeedle::tombstone(id, Cookie(0), Crc(0)),
+            durability: Durability::Synced,
+        };
+        let mut changes: Vec<_> = ids.into_iter().map(change).collect();
+        self.apply(&mut changes).into_iter().try_for_each(|outcome| outcome.map(drop))
+    }
+}
