@@ -103,8 +103,7 @@ pub(super) async fn configure(
 }
 
 pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<VolumeStatusResponse> {
-<<<<<<< Updated upstream
-    let volume = node.store().volume(VolumeId(request.volume_id))?;
+    let volume = arguments::volume(node, request.volume_id)?;
     let status = volume.status();
     // If the files cannot be read, no copy will succeed anyway, and the other figures are still of use.
     let estimate = match status.access {
@@ -113,9 +112,6 @@ pub(super) async fn status(node: &Node, request: VolumeStatusRequest) -> Result<
     };
     let Estimate { files, deleted } =
         estimate.unwrap_or(Estimate { files: status.totals.files, deleted: status.totals.deleted });
-=======
-    let status = arguments::volume(node, request.volume_id)?.status();
->>>>>>> Stashed changes
     Ok(VolumeStatusResponse {
         is_read_only: status.is_read_only(),
         volume_size: status.dat_len,

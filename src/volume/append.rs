@@ -169,8 +169,12 @@ impl<'a> Batch<'a> {
         let deletes = needle.data_len() == 0 && is_tombstone(needle.cookie, needle.checksum(), existing);
         match (*kind, deletes) {
             (Kind::Write, _) | (Kind::Replay, false) => {
-                needle.inherit_ttl(snapshot.superblock.ttl);
-                match existing.map(|entry| snapshot.has_already(needle, entry)) {
+                if *kind == Kind::Write {
+                    needle.inherit_ttl(snapshot.superblock.ttl);
+                }
+                // Uploading a needle with a TTL again renews it.
+                let renews = *kind == Kind::Write && needle.meta().ttl.is_some();
+                match existing.map(|entry| snapshot.has_already(needle, entry, renews)) {
                     Some(Ok(true)) => return Ok(None),
                     Some(Err(error)) if *kind == Kind::Write => return Err(error),
                     _ => {}
@@ -239,7 +243,7 @@ impl<'a> Batch<'a> {
 impl Snapshot {
     /// Whether writing `new` over `existing` would change nothing but the time. An id keeps its cookie even
     /// after a delete, so that knowing the id alone is never enough to write to it.
-    fn has_already(&self, new: &NewNeedle, existing: Entry) -> Result<bool, WriteError> {
+    fn has_already(&self, new: &NewNeedle, existing: Entry, renews: bool) -> Result<bool, WriteError> {
         let (version, Extent { offset, size }) = (self.superblock.version, existing.extent);
         let dat = self.dat.local()?;
         let head = Head::parse_expected(&dat.read_vec(offset, Head::LEN)?, version, new.id, size);
@@ -247,8 +251,7 @@ impl Snapshot {
         if head.cookie != new.cookie {
             return Err(WriteError::WrongCookie(new.cookie));
         }
-        // Writing a needle with a TTL again renews it.
-        if existing.deleted || size == 0 || size != new.size(version) || new.meta().ttl.is_some() {
+        if existing.deleted || size == 0 || size != new.size(version) || renews {
             return Ok(false);
         }
 
