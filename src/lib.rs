@@ -17,6 +17,10 @@ mod remote;
 mod security;
 mod server;
 mod store;
+mod tools;
 mod volume;
 
-pub use server::run;
+/// Runs the offline tool that this process's arguments name, or else the server until it is told to stop.
+pub fn run() -> std::process::ExitCode {
+    tools::run().unwrap_or_else(server::run)
+}

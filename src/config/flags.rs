@@ -16,7 +16,12 @@ const SYNTAX: &str = "\
 Write a flag as -name=value, --name=value, -name value or --name value, and a switch as -name or -name=false.
 A LIST is joined by commas; for folders, one value serves them all. A flag that is not on the command line is
 taken from the environment (RACK, IP_BIND; WEED_V for logging flags), and then from the -options file.
---help prints this text and --version the version.";
+--help prints this text and --version the version.
+
+These work on folders without a server, and have a --help of their own:
+  seaweed-volume check    Verify volumes and shards, and change nothing
+  seaweed-volume fix      Rebuild indexes, or change their offset width
+  seaweed-volume inspect  Show a volume or a needle, or extract one";
 
 /// A drop-in replacement for the SeaweedFS volume server
 #[derive(Debug, Parser)]

@@ -12,6 +12,7 @@ mod folder;
 mod incoming;
 mod os;
 mod pool;
+mod read_only;
 mod scratch;
 mod system;
 mod throttle;

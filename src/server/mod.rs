@@ -50,7 +50,7 @@ enum ServerError {
 }
 
 /// Runs the server with this process's arguments and environment, until it is told to stop.
-pub fn run() -> ExitCode {
+pub(crate) fn run() -> ExitCode {
     let settings = match config::from_process() {
         Ok(settings) => settings,
         Err(error) => return error.report(),

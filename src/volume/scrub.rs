@@ -130,7 +130,7 @@ fn examine(
 }
 
 /// Goes from head to tail, so that each byte is read from the file once.
-fn verify(dat: &Dat, reader: &mut Reader, id: NeedleId, extent: Extent) -> Result<(), ReadError> {
+pub(super) fn verify(dat: &Dat, reader: &mut Reader, id: NeedleId, extent: Extent) -> Result<(), ReadError> {
     let Extent { offset, size } = extent;
     let damaged = |damage| ReadError::Damaged { offset, damage };
     if !dat.holds(extent) {

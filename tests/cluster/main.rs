@@ -16,6 +16,7 @@ mod http;
 mod indexes;
 mod large_needles;
 mod metrics;
+mod offline;
 mod offset_widths;
 mod reflection;
 mod same_files;

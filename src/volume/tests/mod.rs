@@ -5,6 +5,7 @@ mod copies;
 mod crashes;
 mod tiers;
 mod vacuum;
+mod offline;
 mod widths;
 
 use std::{collections::BTreeMap, sync::Arc};
