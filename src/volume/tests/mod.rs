@@ -3,9 +3,9 @@
 mod changes;
 mod copies;
 mod crashes;
+mod offline;
 mod tiers;
 mod vacuum;
-mod offline;
 mod widths;
 
 use std::{collections::BTreeMap, sync::Arc};
