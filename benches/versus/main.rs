@@ -5,6 +5,7 @@
 #[path = "../../tests/cluster/harness/mod.rs"]
 mod harness;
 
+mod erasure;
 mod load;
 mod machine;
 mod maintenance;
@@ -72,6 +73,9 @@ const ROWS: &[Row] = &[
     Row { name: "scrub", work: "Full scrub of 512 MiB of 256 KiB blobs", run: maintenance::measure_scrub },
     Row { name: "copy", work: "Copy that volume, both servers counted", run: maintenance::measure_copy },
     Row { name: "start", work: "Start on 10 full volumes, all cores", run: startup::measure_start },
+    Row { name: "ec-encode", work: "Erasure coding 512 MiB of 256 KiB blobs", run: erasure::measure_encode },
+    Row { name: "ec-rebuild", work: "Rebuilding four shards of that volume", run: erasure::measure_rebuild },
+    Row { name: "ec-kernels", work: "Reed-Solomon 10+4 alone, in the cache", run: erasure::measure_kernels },
     Row { name: "idle", work: "An idle server with no volumes", run: startup::measure_idle },
 ];
 
@@ -103,6 +107,7 @@ struct Bench {
     options: Options,
     cores: Cores,
     full_volumes: OnceCell<startup::FullVolumes>,
+    erasure_original: OnceCell<erasure::Original>,
 }
 
 fn main() -> ExitCode {
@@ -113,7 +118,12 @@ fn main() -> ExitCode {
         eprintln!("No row is named {filter}.\n\n{}", list_of_rows());
         return ExitCode::FAILURE;
     }
-    let bench = Bench { options, cores: Cores::claim(), full_volumes: OnceCell::new() };
+    let bench = Bench {
+        options,
+        cores: Cores::claim(),
+        full_volumes: OnceCell::new(),
+        erasure_original: OnceCell::new(),
+    };
     let Options { filters, runs, seconds, only_ours, .. } = &bench.options;
 
     let mut table = report::Table::default();

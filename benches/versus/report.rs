@@ -58,7 +58,7 @@ impl fmt::Display for Table {
 }
 
 fn median(runs: &[Vec<Figure>], index: usize) -> Option<f64> {
-    let mut values: Vec<_> = runs.iter().map(|figures| figures[index].value).collect();
+    let mut values: Vec<_> = runs.iter().filter_map(|figures| Some(figures.get(index)?.value)).collect();
     values.sort_by(f64::total_cmp);
     let upper = values.get(values.len() / 2)?;
     Some(upper.midpoint(values[(values.len() - 1) / 2]))
