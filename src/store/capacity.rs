@@ -76,7 +76,8 @@ impl Store {
             let mut usage = Usage { shards, ..Usage::default() };
             for mounted in volumes.values().filter(|mounted| mounted.location.id == location.id) {
                 let status = mounted.volume.status();
-                usage.volumes += 1;
+                // The master gives a tiered volume's slot to a new one.
+                usage.volumes += u32::from(!status.tiered);
                 if let Some(sizing) = sizing.filter(|sizing| !sizing.preallocate && !status.is_read_only()) {
                     usage.promised_bytes +=
                         sizing.volume_size_limit.saturating_sub(status.dat_len + status.idx_len);

@@ -146,6 +146,20 @@ fn go_takes_a_copy_of_a_large_read_only_volume() {
 }
 
 #[test]
+fn a_tiered_volume_gives_up_its_slot() {
+    let bucket = Bucket::create();
+    let cluster = tiered_cluster(&bucket, &bucket);
+    let server = cluster.volume_server(Ours).flags(["-max=1"]).start();
+    let mut blobs = Blobs::default();
+    blobs.fill_assigned(&cluster, "", 1);
+    let first = blobs.live()[0].volume;
+    upload(&server, first);
+    wait_until_listed(&cluster, &server, first, "s3.default");
+    blobs.fill_assigned(&cluster, "", 1);
+    blobs.verify(&server);
+}
+
+#[test]
 fn compacting_replaces_the_object_with_a_smaller_one() {
     let bucket = Bucket::create();
     let cluster = tiered_cluster(&bucket, &bucket);
