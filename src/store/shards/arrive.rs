@@ -22,10 +22,9 @@ impl Store {
         let rank = |capacity: &Capacity| {
             let (location, holding) = (&capacity.location, inventory.holding(capacity.location.id));
             let is_mounted = mounted.as_ref().is_some_and(|volume| !volume.on_disk(location.id).is_empty());
-            let (has_index, has_shards) = (holding?.has_index(), !holding?.shard_files().is_empty());
+            let has_index = holding?.has_index();
             let free = capacity.free_shard_slots();
-            (free > 0)
-                .then(|| (is_mounted, has_index, has_shards, location.settings.disk_type.is_empty(), free))
+            (free > 0).then_some((is_mounted, has_index, location.settings.disk_type.is_empty(), free))
         };
         // Of equals, the last is the greatest, and the first disk is wanted.
         let ranked =
