@@ -33,7 +33,10 @@ impl Holder {
 }
 
 #[derive(Default)]
-pub(super) struct LocationCache(RwLock<HashMap<VolumeId, (Instant, Arc<[Holder]>)>>);
+pub(super) struct LocationCache(RwLock<HashMap<VolumeId, Answer>>);
+
+/// When the master said it, and what it said.
+type Answer = (Instant, Arc<[Holder]>);
 
 impl Masters {
     /// The servers that hold a volume, this one included. Never empty.

@@ -214,6 +214,10 @@ impl FileSystem for Descriptors {
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         self.0.system.lock(dir)
     }
+
+    fn boot(&self) -> Option<String> {
+        self.0.system.boot()
+    }
 }
 
 impl RawFile for Arc<Handle> {

@@ -1,11 +1,13 @@
 //! One `-dir`, as the volumes in it see it.
 
 use std::{
+    ops::Range,
     path::PathBuf,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering},
     },
+    time::SystemTime,
 };
 
 use parking_lot::Mutex;
@@ -18,13 +20,21 @@ pub(crate) struct Folder {
     /// `-dir.idx`, or else the same as `data_dir`.
     pub(crate) index_dir: PathBuf,
     low_on_space: AtomicBool,
+    pub(super) power_cut: OnceLock<Range<SystemTime>>,
     scratch: Mutex<Option<Arc<Scratch>>>,
 }
 
 impl Folder {
     pub(crate) fn new(disk: Disk, data_dir: PathBuf, index_dir: Option<PathBuf>) -> Self {
         let index_dir = index_dir.unwrap_or_else(|| data_dir.clone());
-        Self { disk, data_dir, index_dir, low_on_space: AtomicBool::new(false), scratch: Mutex::default() }
+        Self {
+            disk,
+            data_dir,
+            index_dir,
+            low_on_space: AtomicBool::new(false),
+            power_cut: OnceLock::new(),
+            scratch: Mutex::default(),
+        }
     }
 
     /// The scratch file beside the indexes, made on first use.

@@ -10,6 +10,7 @@ pub(crate) mod faulty;
 mod file;
 mod folder;
 mod incoming;
+mod last_run;
 mod os;
 mod pool;
 mod read_only;

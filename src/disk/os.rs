@@ -83,6 +83,10 @@ impl FileSystem for Os {
         folder.try_lock()?;
         Ok(Box::new(folder))
     }
+
+    fn boot(&self) -> Option<String> {
+        fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
+    }
 }
 
 impl RawFile for fs::File {

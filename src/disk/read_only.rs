@@ -56,4 +56,8 @@ impl FileSystem for ReadOnly {
     fn lock(&self, _: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         refuse()
     }
+
+    fn boot(&self) -> Option<String> {
+        self.0.boot()
+    }
 }

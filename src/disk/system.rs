@@ -61,6 +61,8 @@ pub(super) trait FileSystem: Send + Sync {
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     fn space(&self, dir: &Path) -> io::Result<Space>;
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// A name for the time since the machine was started, if the system has one.
+    fn boot(&self) -> Option<String>;
 }
 
 /// Reads and writes may be short, as the system's are.

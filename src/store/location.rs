@@ -33,15 +33,17 @@ pub(crate) struct DiskLocation {
 impl DiskLocation {
     /// The folder must exist. Creating it would fill the root file system when a disk has failed to mount.
     pub(super) fn open(
+        disk: Disk,
         id: u32,
         settings: FolderSettings,
         index_dir: Option<PathBuf>,
     ) -> Result<Self, StartError> {
         let unusable = |cause| StartError::Folder { flag: "dir", cause };
-        let folder = Arc::new(Folder::new(Disk::real(), settings.dir.clone(), index_dir));
+        let folder = Arc::new(Folder::new(disk, settings.dir.clone(), index_dir));
         let lock = lock(&folder.disk, &folder.data_dir, "dir")?;
         let uuid = identify(&folder).map_err(unusable)?;
         let location = Self { id, uuid, settings, folder, space: Mutex::default(), _lock: lock };
+        location.folder.examine_last_run().map_err(unusable)?;
         location.settle().map_err(unusable)?;
         location.measure().map_err(unusable)?;
         Ok(location)

@@ -11,6 +11,8 @@ mod lifecycle;
 mod location;
 mod replace;
 mod shards;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod state;
 mod tiers;

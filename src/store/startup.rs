@@ -34,9 +34,13 @@ impl Store {
     /// Loads every volume. One that fails to load is logged and left alone, and so is a folder that cannot be
     /// read, as long as another can.
     pub(crate) fn open(settings: &StoreSettings) -> Result<Self, StartError> {
+        Self::open_on(settings, Disk::real)
+    }
+
+    pub(super) fn open_on(settings: &StoreSettings, disk: impl Fn() -> Disk) -> Result<Self, StartError> {
         let (mut locations, mut failed_folders, mut failure) = (Vec::new(), Vec::new(), None);
         for (id, folder) in (0..).zip(&settings.folders) {
-            match DiskLocation::open(id, folder.clone(), settings.index_dir.clone()) {
+            match DiskLocation::open(disk(), id, folder.clone(), settings.index_dir.clone()) {
                 Ok(location) => locations.push(Arc::new(location)),
                 Err(error @ StartError::InUse(_)) => return Err(error),
                 Err(error) if settings.folders.len() > 1 => {
@@ -52,8 +56,7 @@ impl Store {
         }
         let own_index_dir =
             settings.index_dir.as_ref().filter(|dir| settings.folders.iter().all(|f| f.dir != **dir));
-        let index_dir_lock =
-            own_index_dir.map(|dir| location::lock(&Disk::real(), dir, "dir.idx")).transpose()?;
+        let index_dir_lock = own_index_dir.map(|dir| location::lock(&disk(), dir, "dir.idx")).transpose()?;
 
         let store = Self {
             state: ServerState::load(&locations[0].folder)
@@ -76,6 +79,13 @@ impl Store {
             _index_dir_lock: index_dir_lock.flatten(),
         };
         store.load_volumes(&store.load_shards(true));
+        for location in &store.locations {
+            if let Err(error) = location.folder.begin_run() {
+                tracing::warn!(
+                    "after a power cut, only the ends of this folder's files will be checked: {error}"
+                );
+            }
+        }
         Ok(store)
     }
 
@@ -116,7 +126,12 @@ impl Store {
                 *failures.lock() += 1;
             }
         });
-        failures.into_inner() == 0
+        let synced = failures.into_inner() == 0;
+        for location in self.locations.iter().filter(|_| synced) {
+            // If the marker stays, the next start is merely more careful.
+            let _ = location.folder.end_run();
+        }
+        synced
     }
 
     /// For each id, in the order of the folders.

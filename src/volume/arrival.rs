@@ -37,7 +37,7 @@ impl Arrival {
             let mut first_bytes = [0; Superblock::LEN];
             dat.file().read_exact(&mut first_bytes, 0)?;
             let superblock = Superblock::parse(first_bytes).map_err(OpenError::from)?;
-            let dat = Dat { file: dat.file().clone(), len: dat.file().stat()?.len, superblock };
+            let dat = Dat::new(dat.file().clone(), dat.file().stat()?.len, superblock);
             if dat.len > width.max_volume_len() {
                 return Err(JobError::TooLarge(width));
             }

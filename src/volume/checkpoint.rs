@@ -55,7 +55,7 @@ impl Volume {
 impl Checkpoint {
     pub(super) fn dat(&self) -> Result<Dat, Tiered> {
         let file = self.snapshot.dat.local()?.clone();
-        Ok(Dat { file, len: self.found.dat, superblock: self.snapshot.superblock })
+        Ok(Dat::new(file, self.found.dat, self.snapshot.superblock))
     }
 
     pub(super) fn row_count(&self) -> u64 {

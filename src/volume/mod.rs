@@ -17,6 +17,7 @@ mod marks;
 mod offline;
 mod open;
 mod paging;
+mod power_cut;
 mod queue;
 mod read;
 mod recover;

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{
     Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, lost_rows::LostRows,
-    recover::Recovery, scan::Dat, snapshot::Contents, tier, width,
+    power_cut, recover::Recovery, scan::Dat, snapshot::Contents, tier, width,
 };
 use crate::{
     disk::{self, Disk, File, Open},
@@ -150,11 +150,14 @@ fn load(
     let stat = dat.stat()?;
     let mut first_bytes = [0; Superblock::LEN];
     dat.read_exact(&mut first_bytes, 0)?;
-    let dat = Dat { file: dat, len: stat.len, superblock: Superblock::parse(first_bytes)? };
+    let mut dat = Dat::new(dat, stat.len, Superblock::parse(first_bytes)?);
 
     let width = width::detect(&dat, idx.as_ref(), declared_width)?.unwrap_or_else(usual_width);
     if writable && restore_lost_rows(files, &dat, width)? {
         idx = open_as_allowed(files.disk(), &files.idx_path()?, &mut writable)?;
+    }
+    if let Some(at_risk) = files.folder.writes_at_risk() {
+        dat.at_risk_from = power_cut::first_at_risk(&dat, idx.as_ref(), width, at_risk)?;
     }
     let Recovery { index, last_append_ns, repair } = Recovery::plan(&dat, idx.as_ref(), width)?;
     if !writable {

@@ -155,9 +155,11 @@ impl Trusted {
         loop {
             let rows = confirmed_end(dat, file, limit)?;
             let (mut loader, mut furthest, mut plausible) = (Loader::default(), None::<Row>, true);
+            let mut failure = None;
             limit = 0;
             file.for_each(0..rows, |row| {
-                plausible &= row.record().map_or(row.size < 0, |extent| dat.holds(extent));
+                plausible =
+                    plausible && is_plausible(dat, row).map_err(|error| failure = Some(error)) == Ok(true);
                 if plausible {
                     limit += 1;
                     loader.push(row);
@@ -165,11 +167,22 @@ impl Trusted {
                         if row.offset > furthest.map_or(0, |row| row.offset) { Some(row) } else { furthest };
                 }
             })?;
+            failure.map_or(Ok(()), Err)?;
             // A hole in the middle of the file may have taken part of the row before it, so that is checked too.
             if plausible {
                 return Ok(Self { rows, index: loader.finish(), furthest });
             }
         }
+    }
+}
+
+/// Most rows are judged without reading their records. An id of 0 is what a hole leaves of the start of a row.
+#[inline]
+fn is_plausible(dat: &Dat, row: Row) -> disk::Result<bool> {
+    match row.record() {
+        None => Ok(row.size < 0 && row.id != NeedleId(0)),
+        Some(extent) if extent.offset < dat.at_risk_from && row.id != NeedleId(0) => Ok(dat.holds(extent)),
+        Some(_) => Ok(dat.record_of(row)?.is_some()),
     }
 }
 

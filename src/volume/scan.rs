@@ -11,13 +11,14 @@ use super::append::time_of;
 use crate::{
     disk::{self, File, PIECE_LEN},
     format::{
-        ALIGNMENT, Crc, CrcHasher, Extent, NeedleId, Row, Superblock, Version,
+        ALIGNMENT, Cookie, Crc, CrcHasher, Extent, NeedleId, Row, Superblock, Version,
         needle::{Head, Tail},
     },
 };
 
 /// No append time is older than version 3 itself, which came in 2018.
 const EARLIEST_APPEND_NS: u64 = 1_500_000_000 * 1_000_000_000;
+const SECTOR_LEN: u64 = 512;
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A `.dat` that nothing is writing to.
@@ -25,6 +26,8 @@ pub(super) struct Dat {
     pub(super) file: File,
     pub(super) len: u64,
     pub(super) superblock: Superblock,
+    /// From this offset on, a power cut may have left holes anywhere in a record.
+    pub(super) at_risk_from: u64,
 }
 
 pub(super) struct Record {
@@ -52,8 +55,12 @@ impl Record {
         self.head.size == 0 && self.tail.as_ref().is_some_and(|tail| tail.checksum != Crc(0))
     }
 
-    /// A write that a power cut interrupted ends in zeros. That sets it apart from a record that was whole
-    /// once and has rotted since, which is worth keeping: a replica can mend it.
+    /// The checksum does not cover the cookie and the id, which may be all that a lost sector held of a record.
+    fn starts_in_zeros(&self) -> bool {
+        self.head.cookie == Cookie(0)
+            && (self.offset % SECTOR_LEN == SECTOR_LEN - 8 || self.head.id == NeedleId(0))
+    }
+
     fn ends_in_zeros(&self) -> bool {
         self.tail.as_ref().is_some_and(|tail| tail.checksum == Crc(0) && tail.append_at_ns == 0)
     }
@@ -64,6 +71,16 @@ impl Record {
 }
 
 impl Dat {
+    pub(super) fn new(file: File, len: u64, superblock: Superblock) -> Self {
+        Self { file, len, superblock, at_risk_from: u64::MAX }
+    }
+
+    /// Whether the record, should it fail its checksum, was never written in full. Otherwise it has rotted
+    /// since, and is worth keeping: a replica can mend it.
+    fn may_be_torn(&self, record: &Record) -> bool {
+        record.offset >= self.at_risk_from || record.ends_in_zeros()
+    }
+
     pub(super) fn version(&self) -> Version {
         self.superblock.version
     }
@@ -91,7 +108,7 @@ impl Dat {
         let record = reader.record(row.offset, head)?;
         // Zeros that begin within a delete row's size make it look like an empty file's.
         let misread = row.size == 0 && record.bears_a_deleted_checksum();
-        Ok((!misread && (!record.ends_in_zeros() || reader.is_sound(&record)?)).then_some(record))
+        Ok((!misread && (!self.may_be_torn(&record) || reader.is_sound(&record)?)).then_some(record))
     }
 
     /// Visits every record in `range`, which must start at one. Stretches that hold none are skipped.
@@ -122,7 +139,7 @@ impl Dat {
                 }
                 Some(record) if on_boundary && record.head.size > 0 && self.version() != Version::V1 => {
                     offset = record.end();
-                    rotten.extend((!record.ends_in_zeros()).then_some(record));
+                    rotten.extend((!self.may_be_torn(&record)).then_some(record));
                 }
                 _ => (offset, on_boundary) = (offset + ALIGNMENT, false),
             }
@@ -134,8 +151,11 @@ impl Dat {
 /// Whether a sound record could not be a coincidence of other bytes. With data, its checksum says so. Without,
 /// only an append time that follows on from the records before it does.
 fn stands_alone(record: &Record, newest_ns: u64) -> bool {
-    let at = record.append_at_ns();
-    record.head.data_len > 0 || (at >= newest_ns && time_of(at) < SystemTime::now() + MAX_CLOCK_SKEW)
+    record.head.data_len > 0 || record.append_at_ns() >= newest_ns
+}
+
+fn is_past(append_at_ns: u64) -> bool {
+    append_at_ns != 0 && time_of(append_at_ns) < SystemTime::now() + MAX_CLOCK_SKEW
 }
 
 /// Reads through a window, so that a scan of small records makes few system calls.
@@ -170,12 +190,13 @@ impl<'a> Reader<'a> {
 
     fn is_sound(&mut self, record: &Record) -> disk::Result<bool> {
         let Some(tail) = &record.tail else { return Ok(false) };
+        if record.offset >= self.dat.at_risk_from && record.starts_in_zeros() {
+            return Ok(false);
+        }
         if record.head.data_len == 0 {
             // There is no data to check, and zeros would pass for such a record.
-            return Ok(match record.head.version {
-                Version::V3 => tail.append_at_ns != 0,
-                Version::V1 | Version::V2 => record.head.id != NeedleId(0),
-            });
+            let dated = record.head.version != Version::V3 || is_past(tail.append_at_ns);
+            return Ok(dated && (record.head.id, record.head.cookie) != (NeedleId(0), Cookie(0)));
         }
         Ok(tail.verify(self.checksum(record.absolute(record.head.data_range()))?).is_ok())
     }

@@ -47,7 +47,7 @@ impl Offline {
                 let file = file.ok_or(OpenError::NoData)?;
                 let mut first_bytes = [0; Superblock::LEN];
                 file.read_exact(&mut first_bytes, 0)?;
-                let dat = Dat { len: file.stat()?.len, superblock: Superblock::parse(first_bytes)?, file };
+                let dat = Dat::new(file.clone(), file.stat()?.len, Superblock::parse(first_bytes)?);
                 let detected = width::detect(&dat, idx.as_ref(), declared);
                 (Some(dat), detected)
             }

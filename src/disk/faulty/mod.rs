@@ -1,0 +1,135 @@
+//! A disk in memory that fails when told to, and that loses, tears and reorders what was not synced when its
+//! power is cut.
+
+mod content;
+mod names;
+mod system;
+
+use std::{
+    io,
+    path::Path,
+    sync::{Arc, LazyLock},
+};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use self::{content::Content, names::Names};
+use super::{Disk, Pool};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Fault {
+    /// This one call fails. A write leaves half of its bytes.
+    Once(io::ErrorKind),
+    /// Likewise, and so does every later call that changes something: the process or the machine has stopped.
+    Stop,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct FaultyDisk(Arc<Mutex<State>>);
+
+#[derive(Clone, Default)]
+struct State {
+    /// Files are known by their place here.
+    contents: Vec<Content>,
+    names: Names,
+    /// The fault, and how many changes succeed before it.
+    fault: Option<(usize, Fault)>,
+    stopped: bool,
+    ignores_syncs_of: Option<&'static str>,
+    boot: u64,
+}
+
+impl FaultyDisk {
+    pub(crate) fn disk(&self) -> Disk {
+        // Tests make disks by the thousand, and idle threads linger.
+        static POOL: LazyLock<Arc<Pool>> = LazyLock::new(Arc::default);
+        Disk { system: Arc::new(self.clone()), pool: POOL.clone() }
+    }
+
+    /// Lets `steps` changes (writes, syncs, renames and so on) succeed, and then brings the fault.
+    pub(crate) fn inject(&self, steps: usize, fault: Fault) {
+        let mut state = self.0.lock();
+        (state.fault, state.stopped) = (Some((steps, fault)), false);
+    }
+
+    /// Whether a [`Fault::Stop`] has struck.
+    pub(crate) fn has_stopped(&self) -> bool {
+        self.0.lock().stopped
+    }
+
+    /// Makes it as if the code never synced the files with this extension.
+    pub(crate) fn ignore_syncs_of(&self, extension: &'static str) {
+        self.0.lock().ignores_syncs_of = Some(extension);
+    }
+
+    /// The disk as a new process finds it.
+    pub(crate) fn after_kill(&self) -> Self {
+        let mut state = State { fault: None, stopped: false, ..self.0.lock().clone() };
+        for (file, content) in state.contents.iter_mut().enumerate() {
+            if !state.names.may_lead_to(file) {
+                *content = Content::default();
+            }
+        }
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// The disk after a reboot, with nothing but what was synced.
+    pub(crate) fn after_power_cut(&self) -> Self {
+        self.after_power_cut_keeping(0.0, &mut Rng::with_seed(0))
+    }
+
+    /// The disk after a reboot. Each unsynced sector and each change of a name has made it with this `chance`.
+    pub(crate) fn after_power_cut_keeping(&self, chance: f64, random: &mut Rng) -> Self {
+        let rebooted = self.after_kill();
+        let mut state = rebooted.0.lock();
+        let mut survives = || random.f64() < chance;
+        state.names.cut_power(&mut survives);
+        state.contents.iter_mut().for_each(|content| content.cut_power(&mut survives));
+        state.boot += 1;
+        drop(state);
+        rebooted
+    }
+
+    pub(crate) fn content(&self, path: impl AsRef<Path>) -> Vec<u8> {
+        let state = self.0.lock();
+        state.contents[state.names.find(path.as_ref()).unwrap()].bytes().to_vec()
+    }
+
+    /// Damages a file behind its user's back.
+    pub(crate) fn edit(&self, path: impl AsRef<Path>, edit: impl FnOnce(&mut Vec<u8>)) {
+        let State { contents, names, .. } = &mut *self.0.lock();
+        contents[names.find(path.as_ref()).unwrap()].edit(edit);
+    }
+
+    /// Likewise for every file that has been removed, and may still be open.
+    pub(crate) fn edit_nameless(&self, edit: impl Fn(&mut Vec<u8>)) {
+        let State { contents, names, .. } = &mut *self.0.lock();
+        let nameless = contents.iter_mut().enumerate().filter(|&(file, _)| names.of(file).is_none());
+        nameless.for_each(|(_, content)| content.edit(&edit));
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
+        let mut state = self.0.lock();
+        state.step()?;
+        change(&mut state)
+    }
+}
+
+impl State {
+    fn step(&mut self) -> io::Result<()> {
+        match self.fault {
+            None => {}
+            Some((0, Fault::Stop)) => {
+                self.stopped = true;
+                return Err(io::Error::other("the disk has stopped"));
+            }
+            Some((0, Fault::Once(kind))) => {
+                self.fault = None;
+                return Err(kind.into());
+            }
+            Some((steps, fault)) => self.fault = Some((steps - 1, fault)),
+        }
+        Ok(())
+    }
+}
