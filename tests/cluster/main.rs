@@ -15,6 +15,8 @@ mod heartbeat;
 mod http;
 mod indexes;
 mod large_needles;
+mod layers;
+mod maintenance;
 mod metrics;
 mod offline;
 mod offset_widths;
