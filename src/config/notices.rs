@@ -4,14 +4,10 @@ use std::path::PathBuf;
 
 use super::sources::Given;
 
-const NOT_BUILT: &str = "this version does not have that feature";
-
 /// Each flag, the values for which we already do what was asked, and why any other has no effect.
 const WITHOUT_EFFECT: &[(&str, &[&str], &str)] = &[
     ("pulseSeconds", &["5"], "heartbeats are always 5 s apart"),
     ("readBufferSizeMB", &["4"], "large reads stream in pieces of a fixed size"),
-    ("selfHeal", &["false"], NOT_BUILT),
-    ("scrubIntervalHours", &["0"], NOT_BUILT),
 ];
 
 pub(super) fn without_effect(given: &[Given]) -> impl Iterator<Item = String> {

@@ -4,6 +4,7 @@
 //! that fails or is cancelled leaves nothing behind.
 
 mod arrival;
+mod blocks;
 mod codec;
 mod decode;
 mod encode;
@@ -22,6 +23,7 @@ mod sweep;
 mod tests;
 
 pub(crate) use arrival::Arrival;
+pub(crate) use blocks::Block;
 pub(crate) use codec::Recipe;
 pub(crate) use encode::{Original, encode};
 pub(crate) use error::Error;

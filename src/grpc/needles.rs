@@ -61,14 +61,20 @@ async fn delete_one(
 ) -> std::result::Result<u32, (StatusCode, String)> {
     let id = file_id.parse::<FileId>().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
     let tombstone = if check_cookie {
-        match node.read(id, ReadOptions::default()).await {
+        let found = match node.read(id, ReadOptions::default()).await {
             Ok(needle) if needle.meta.chunk_manifest => {
                 return Err((
                     StatusCode::NOT_ACCEPTABLE,
                     "ChunkManifest: not allowed in batch delete mode.".into(),
                 ));
             }
-            Ok(needle) => needle.tombstone(),
+            Err(NodeError::Read(ReadError::Damaged { .. })) => {
+                node.tombstone_of_damaged(id).await.map(|(tombstone, _)| tombstone)
+            }
+            outcome => outcome.map(|needle| needle.tombstone()),
+        };
+        match found {
+            Ok(tombstone) => tombstone,
             Err(NodeError::Read(ReadError::WrongCookie)) => {
                 return Err((StatusCode::BAD_REQUEST, "File Random Cookie does not match.".into()));
             }

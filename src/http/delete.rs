@@ -7,7 +7,7 @@ use super::body::Response;
 use super::call::Call;
 use super::read::Source;
 use super::{Error, reply};
-use crate::format::FileId;
+use crate::format::{FileId, NewNeedle};
 use crate::node::{Manifest, NodeError, Reach};
 use crate::security::Access;
 use crate::store::StoreError;
@@ -20,6 +20,13 @@ pub(super) async fn handle(call: &Call<'_>) -> Result<Response, Error> {
     let needle = match node.read(id, ReadOptions::default()).await {
         Ok(needle) => needle,
         Err(NodeError::Read(ReadError::WrongCookie)) => return Err(Error::WrongCookie),
+        Err(NodeError::Read(ReadError::Damaged { .. })) => {
+            return match Box::pin(node.tombstone_of_damaged(id)).await {
+                Ok((tombstone, size)) => Box::pin(bury(call, id, reach, tombstone, size.into())).await,
+                Err(NodeError::Read(ReadError::WrongCookie)) => Err(Error::WrongCookie),
+                Err(error) => Err(error.into()),
+            };
+        }
         Err(NodeError::Read(ReadError::Deleted)) if reach == Reach::Everywhere => {
             // This may be the retry of a delete that a replica missed. Each checks the cookie for itself.
             node.delete_everywhere(id.volume, None, call.durability(), call.forwarded())
@@ -45,6 +52,17 @@ pub(super) async fn handle(call: &Call<'_>) -> Result<Response, Error> {
             delete_chunks(call, id, &manifest).await?;
         }
     }
+    bury(call, id, reach, tombstone, size).await
+}
+
+async fn bury(
+    call: &Call<'_>,
+    id: FileId,
+    reach: Reach,
+    tombstone: NewNeedle,
+    size: u64,
+) -> Result<Response, Error> {
+    let node = &call.api.node;
     match reach {
         Reach::Here => node.delete_here(id.volume, tombstone, call.durability()).await,
         Reach::Everywhere => {

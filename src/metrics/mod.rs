@@ -8,6 +8,7 @@
 
 pub(crate) mod erasure;
 mod family;
+pub(crate) mod healing;
 pub(crate) mod maintenance;
 mod process;
 pub(crate) mod rates;

@@ -5,6 +5,7 @@ mod chunks;
 mod copy;
 mod erasure;
 mod fetch;
+mod healing;
 mod heartbeat;
 mod jobs;
 mod manifest;
@@ -31,13 +32,14 @@ pub(crate) use proxy::ProxyError;
 pub(crate) use replicate::{Reach, ReplicationError};
 use tokio_util::sync::CancellationToken;
 
+use self::healing::Healer;
 use crate::{
     cluster::{ClusterError, Dialer, Masters, PeerHttp, ShardPeers},
     config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
     disk,
     format::OffsetWidth,
     remote::Mounts,
-    security::Sources,
+    security::{Security, Sources},
     store::{Store, StoreError},
     volume::{JobError, ReadError, WriteError},
 };
@@ -47,6 +49,7 @@ pub(crate) struct Node {
     store: Arc<Store>,
     masters: Arc<Masters>,
     shard_peers: Arc<ShardPeers>,
+    healer: Arc<Healer>,
     peers: PeerHttp,
     /// For peers that a caller names, not the master.
     named_peers: PeerHttp,
@@ -93,7 +96,12 @@ pub(crate) enum NodeError {
 }
 
 impl Node {
-    pub(crate) fn new(settings: &Settings, store: Arc<Store>, dialer: Arc<Dialer>) -> Self {
+    pub(crate) fn new(
+        settings: &Settings,
+        store: Arc<Store>,
+        dialer: Arc<Dialer>,
+        keys: Arc<Security>,
+    ) -> Self {
         let Settings { network, cluster, maintenance, security, .. } = settings;
         let identity = Identity {
             address: network.address(),
@@ -104,8 +112,18 @@ impl Node {
         };
         let sources = Sources::allowed(&network.ip, security.allow_untrusted_remote_endpoints);
         let masters = Arc::new(Masters::new(cluster.masters.clone(), dialer.clone()));
+        let shard_peers = Arc::new(ShardPeers::new(network.address(), masters.clone(), dialer.clone()));
         Self {
-            shard_peers: Arc::new(ShardPeers::new(network.address(), masters.clone(), dialer.clone())),
+            healer: Healer::new(
+                maintenance.self_heal,
+                network.address(),
+                store.clone(),
+                masters.clone(),
+                shard_peers.clone(),
+                dialer.clone(),
+                keys,
+            ),
+            shard_peers,
             identity,
             store,
             masters,

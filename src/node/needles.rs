@@ -1,10 +1,10 @@
 //! Reading, writing and deleting needles on this server alone. An encoded volume has only one copy, so for
 //! that, "alone" takes in the other holders of its shards.
 
-use super::{Node, NodeError};
+use super::{Node, NodeError, healing::Suspect};
 use crate::{
     format::{Cookie, FileId, NeedleId, NewNeedle, VolumeId},
-    volume::{Durability, Needle, ReadError, ReadOptions, Written},
+    volume::{Data, Durability, Needle, ReadError, ReadOptions, Written},
 };
 
 impl Node {
@@ -14,6 +14,22 @@ impl Node {
 
     /// Without a `cookie`, for callers that the whitelist has let in.
     pub(crate) async fn read_needle(
+        &self,
+        volume: VolumeId,
+        id: NeedleId,
+        cookie: Option<Cookie>,
+        options: ReadOptions,
+    ) -> Result<Needle, NodeError> {
+        let first = match self.read_as_stored(volume, id, cookie, options).await {
+            first @ (Ok(Needle { data: Data::Streamed(_), .. })
+            | Err(NodeError::Read(ReadError::Damaged { .. }))) => first,
+            outcome => return outcome,
+        };
+        let suspect = Suspect { volume, id, cookie, healing: options.healing };
+        Box::pin(self.read_with_care(first, suspect, options)).await
+    }
+
+    pub(super) async fn read_as_stored(
         &self,
         volume: VolumeId,
         id: NeedleId,
@@ -33,7 +49,8 @@ impl Node {
             Err(absent) => NodeError::from(absent),
         };
         let encoded = self.store.encoded(volume).ok_or(absent)?;
-        Ok(Box::pin(self.read_encoded(encoded, id, cookie)).await?)
+        let alarm = self.healer.alarm(Suspect { volume, id, cookie, healing: options.healing });
+        Ok(Box::pin(self.read_encoded(encoded, id, cookie, alarm)).await?)
     }
 
     pub(crate) async fn write(

@@ -91,9 +91,10 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     store.start_upkeep();
 
     let dialer = Dialer::new(ports.ip, &security);
-    let node = Arc::new(Node::new(&settings, store.clone(), dialer));
+    let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone()));
     monitoring.start(&node)?;
     tokio::spawn(node.clone().tend_tiers());
+    node.start_scrubbers();
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
     let api = Api::new(

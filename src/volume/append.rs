@@ -11,7 +11,7 @@ use crate::{
     disk::{self, File},
     format::{
         Extent, Meta, NewNeedle, Row, Version,
-        needle::{Head, Records, Tail},
+        needle::{Head, Records, Remains, Tail},
     },
     index::Entry,
 };
@@ -246,8 +246,13 @@ impl Snapshot {
     fn has_already(&self, new: &NewNeedle, existing: Entry, renews: bool) -> Result<bool, WriteError> {
         let (version, Extent { offset, size }) = (self.superblock.version, existing.extent);
         let dat = self.dat.local()?;
-        let head = Head::parse_expected(&dat.read_vec(offset, Head::LEN)?, version, new.id, size);
-        let head = head.map_err(WriteError::Existing)?;
+        let mut bytes = [0; Head::LEN];
+        dat.read_exact(&mut bytes, offset)?;
+        let head = match Head::parse_expected(&bytes, version, new.id, size) {
+            Ok(head) => head,
+            Err(_) if (Remains { bytes, version, id: new.id, size }).admits(new.cookie) => return Ok(false),
+            Err(damage) => return Err(WriteError::Existing(damage)),
+        };
         if head.cookie != new.cookie {
             return Err(WriteError::WrongCookie(new.cookie));
         }

@@ -21,7 +21,7 @@ use crate::{
 /// Data up to this length is read and checked before any of it is sent.
 const MAX_LOADED_LEN: u32 = 1 << 20;
 /// The index gives only the size with the metadata, so this allows for the longest.
-const MAX_LOADED_SIZE: u32 = MAX_LOADED_LEN + Meta::MAX_LEN as u32 + 4;
+pub(super) const MAX_LOADED_SIZE: u32 = MAX_LOADED_LEN + Meta::MAX_LEN as u32 + 4;
 
 /// The bytes of a `.dat`, wherever they are kept.
 pub(crate) trait Source: Send + Sync + 'static {
@@ -65,7 +65,22 @@ impl Source for Snapshot {
 pub(crate) struct ReadOptions {
     /// Also find a deleted needle, as long as no vacuum has removed it.
     pub(crate) deleted: bool,
+    pub(crate) healing: Healing,
 }
+
+/// How far the mending goes that a read sets off. A server that is mending asks less of its peers than a client
+/// does, so that damage on several of them cannot send requests round in a circle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Healing {
+    Off,
+    Here,
+    /// The holders of other damaged shards are told too.
+    #[default]
+    Everywhere,
+}
+
+/// Called on damage that the outcome of a read does not show.
+pub(crate) type Alarm = Arc<dyn Fn() + Send + Sync>;
 
 pub(crate) struct Needle {
     pub(crate) id: NeedleId,
@@ -92,6 +107,7 @@ pub(crate) struct Streamed {
     /// Where the data lies in the source.
     range: Range<u64>,
     stored: Crc,
+    alarm: Option<Alarm>,
 }
 
 impl Volume {
@@ -154,7 +170,8 @@ impl Needle {
             (Data::Loaded(data), computed)
         } else {
             let range = extent.offset + data.start..extent.offset + data.end;
-            let streamed = Streamed { source, record_offset: extent.offset, range, stored: tail.checksum };
+            let streamed =
+                Streamed { source, record_offset: extent.offset, range, stored: tail.checksum, alarm: None };
             (Data::Streamed(streamed), tail.checksum)
         };
         Ok(Self { id, cookie: head.cookie, size: head.size, meta: tail.meta, checksum, data })
@@ -171,6 +188,13 @@ impl Data {
         match self {
             Self::Loaded(bytes) => bytes.len() as u64,
             Self::Streamed(streamed) => streamed.range.end - streamed.range.start,
+        }
+    }
+
+    /// Has any stream of it raise the `alarm` before it fails its checksum.
+    pub(crate) fn on_damage(&mut self, alarm: Alarm) {
+        if let Self::Streamed(streamed) = self {
+            streamed.alarm = Some(alarm);
         }
     }
 
@@ -214,6 +238,7 @@ impl Cursor {
             hasher.update(&piece);
             let (stored, computed) = (self.data.stored, hasher.finish());
             if self.rest.is_empty() && !computed.matches(stored) {
+                self.data.alarm.iter().for_each(|alarm| alarm());
                 let damage = Damage::Checksum { stored, computed };
                 return Err(ReadError::Damaged { offset: self.data.record_offset, damage });
             }

@@ -11,6 +11,7 @@ mod erasure;
 mod expiry;
 mod folders;
 mod go_clients;
+mod healing;
 mod heartbeat;
 mod http;
 mod indexes;

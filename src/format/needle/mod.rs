@@ -11,12 +11,14 @@
 mod decode;
 mod encode;
 mod meta;
+mod remains;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use decode::{Damage, Head, Tail};
 pub(crate) use encode::{NeedleTooLarge, NewNeedle, Records};
 pub(crate) use meta::Meta;
+pub(crate) use remains::{Likeness, Remains};
 
 use super::ALIGNMENT;
 

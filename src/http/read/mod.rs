@@ -17,12 +17,12 @@ use super::content::pairs;
 use super::target::stem_len;
 use super::workers::off_thread;
 use super::{Api, Error, date, reply};
-use crate::format::Meta;
+use crate::format::{FileId, Meta};
 use crate::metrics::requests::Event;
 use crate::node::{Chunks, ManifestError, NodeError};
 use crate::security::Access;
 use crate::store::StoreError;
-use crate::volume::{Needle, ReadOptions};
+use crate::volume::{Healing, Needle, ReadError, ReadOptions};
 use conditions::{Validators, Verdict};
 pub(super) use source::Source;
 
@@ -36,12 +36,34 @@ pub(super) async fn handle(call: &Call<'_>) -> Result<Response, Error> {
         }
         Box::pin(api.downloads.wait_for_room()).await?;
     }
-    let options = ReadOptions { deleted: call.query.is("readDeleted", "true") };
+    let options = ReadOptions { deleted: call.query.is("readDeleted", "true"), healing: healing(call) };
     match api.node.read(id, options).await {
-        Ok(needle) => serve(call, needle).await,
+        Ok(needle) => match serve(call, needle).await {
+            Err(error) if is_damage(&error) => Box::pin(serve_mended(call, id, options)).await,
+            outcome => outcome,
+        },
         Err(NodeError::Store(StoreError::NotFound(_))) => Box::pin(elsewhere::from_holder(call, id)).await,
         Err(error) => Err(error.into()),
     }
+}
+
+fn healing(call: &Call<'_>) -> Healing {
+    match call.query.get("heal").as_deref() {
+        Some("off") => Healing::Off,
+        Some("here") => Healing::Here,
+        _ => Healing::Everywhere,
+    }
+}
+
+/// Whether a large needle failed its checksum before anything was sent, as it was verified, inflated or resized.
+fn is_damage(error: &Error) -> bool {
+    let Error::Io(error) = error else { return false };
+    matches!(error.get_ref().and_then(|cause| cause.downcast_ref()), Some(ReadError::Damaged { .. }))
+}
+
+/// The failure has set off the mending, which a second read waits for.
+async fn serve_mended(call: &Call<'_>, id: FileId, options: ReadOptions) -> Result<Response, Error> {
+    serve(call, call.api.node.read(id, options).await?).await
 }
 
 async fn serve(call: &Call<'_>, needle: Needle) -> Result<Response, Error> {

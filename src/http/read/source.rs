@@ -94,7 +94,17 @@ impl Source {
     pub(super) async fn inflated(self, limit: u64) -> Result<Self, Error> {
         let mut inflation = Inflation::new(&self, limit);
         let (mut kept, mut len) = (Vec::new(), 0);
-        while let Some(piece) = inflation.next().await? {
+        loop {
+            let piece = match inflation.next().await {
+                Ok(Some(piece)) => piece,
+                Ok(None) => break,
+                Err(Error::Inflate(error)) if !matches!(error, InflateError::TooLarge(_)) => {
+                    // Rot breaks the inflation before the checksum has had its say, which would get it mended.
+                    self.verify().await?;
+                    return Err(error.into());
+                }
+                Err(error) => return Err(error),
+            };
             len += piece.len() as u64;
             if len <= limits::INFLATED_IN_MEMORY as u64 {
                 kept.extend_from_slice(piece);

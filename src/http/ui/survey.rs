@@ -7,7 +7,7 @@ use super::model::{Disk, Overview, State, Volume};
 use super::units::{bytes, span};
 use crate::erasure::EncodedVolume;
 use crate::format::ShardId;
-use crate::metrics;
+use crate::metrics::{self, healing::Damage};
 use crate::node::Node;
 use crate::security::Security;
 use crate::store::{Capacity, Mounted, Store};
@@ -30,6 +30,7 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             ("Rack", identity.rack.clone()),
             ("Public URL", identity.public_url.clone()),
             ("Volume limit", size_limit.map(bytes).unwrap_or_default()),
+            ("Damage", damage()),
             ("Memory", metrics::resident_bytes().map(bytes).unwrap_or_default()),
         ],
         masters: masters
@@ -43,6 +44,14 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             .chain(store.failed_folders().iter().map(|dir| failed_disk(dir)))
             .collect(),
         volumes: plain.chain(encoded.values().map(|mounted| shards(&mounted.volume, store))).collect(),
+    }
+}
+
+/// Since the server started.
+fn damage() -> String {
+    match [Damage::Found, Damage::Mended, Damage::BeyondRepair].map(Damage::total) {
+        [0, ..] => "none found".to_owned(),
+        [found, mended, lost] => format!("{found} found, {mended} mended, {lost} beyond repair"),
     }
 }
 

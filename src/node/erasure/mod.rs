@@ -8,6 +8,7 @@ mod scrub;
 use std::time::{Duration, Instant};
 
 pub(crate) use copy::ShardCopy;
+pub(super) use reader::{Means, Reader};
 pub(crate) use scrub::ShardScrub;
 use tokio_util::sync::CancellationToken;
 

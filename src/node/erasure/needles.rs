@@ -18,7 +18,7 @@ use crate::{
     erasure::EncodedVolume,
     format::{Cookie, Extent, NeedleId, ShardId, ShardSet, needle::Damage},
     node::{Node, NodeError},
-    volume::{Needle, ReadError, Source},
+    volume::{Alarm, Needle, ReadError, Source},
 };
 
 /// How long a delete waits for the holders that reads do not depend on.
@@ -30,12 +30,13 @@ impl Node {
         volume: Arc<EncodedVolume>,
         id: NeedleId,
         cookie: Option<Cookie>,
+        alarm: Option<Alarm>,
     ) -> Result<Needle, ReadError> {
         let extent = volume.find(id).await?.ok_or(ReadError::NotFound)?.live().ok_or(ReadError::Deleted)?;
         let beyond = ReadError::Damaged { offset: extent.offset, damage: Damage::Truncated };
         let shards = volume.shards_of(extent).ok_or(beyond)?;
         let reader = || Reader::new(&volume, &self.shard_peers, id, extent);
-        let first = Arc::new(reader());
+        let first = Arc::new(reader().on_wiped(alarm.clone()));
         let failure = match first.needle(cookie).await {
             Err(failure @ (ReadError::Damaged { .. } | ReadError::Unavailable(_))) => failure,
             outcome => return outcome,
@@ -51,6 +52,7 @@ impl Node {
                         "ec volume {}: shards {distrusted} have damaged needle {id}",
                         volume.name.id
                     );
+                    alarm.iter().for_each(|alarm| alarm());
                     return Ok(needle);
                 }
             }

@@ -24,7 +24,7 @@ use crate::{
     disk::PIECE_LEN,
     erasure::{EncodedVolume, Recipe},
     format::{Cookie, Extent, NeedleId, ShardId, ShardSet, Span},
-    volume::{Needle, ReadError, Source},
+    volume::{Alarm, Needle, ReadError, Source},
 };
 
 /// The bytes that all reconstructions together may hold. The others wait.
@@ -34,7 +34,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// How far a reader goes for a shard. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Means {
+pub(in crate::node) enum Means {
     Local,
     Peers,
     /// Reconstructs what cannot be read.
@@ -44,7 +44,7 @@ pub(super) enum Means {
 }
 
 /// Reads one needle.
-pub(super) struct Reader {
+pub(in crate::node) struct Reader {
     volume: Arc<EncodedVolume>,
     peers: Arc<ShardPeers>,
     means: Means,
@@ -58,10 +58,11 @@ pub(super) struct Reader {
     /// The shards that could not be read, and are not waited for again.
     failed: AtomicU32,
     has_reconstructed: AtomicBool,
+    on_wiped: Option<Alarm>,
 }
 
 impl Reader {
-    pub(super) fn new(
+    pub(in crate::node) fn new(
         volume: &Arc<EncodedVolume>,
         peers: &Arc<ShardPeers>,
         id: NeedleId,
@@ -78,15 +79,33 @@ impl Reader {
             started: Instant::now(),
             failed: AtomicU32::new(0),
             has_reconstructed: AtomicBool::new(false),
+            on_wiped: None,
         }
     }
 
-    pub(super) fn limited_to(self, means: Means, heeds_deletes: bool) -> Self {
+    pub(in crate::node) fn limited_to(self, means: Means, heeds_deletes: bool) -> Self {
         Self { means, heeds_deletes, ..self }
     }
 
-    pub(super) fn without(self, distrusted: ShardSet) -> Self {
+    pub(in crate::node) fn without(self, distrusted: ShardSet) -> Self {
         Self { distrusted, ..self }
+    }
+
+    pub(super) fn on_wiped(self, on_wiped: Option<Alarm>) -> Self {
+        Self { on_wiped, ..self }
+    }
+
+    /// What the other shards say that `span` holds.
+    pub(in crate::node) async fn rebuilt(&self, span: Span) -> Result<Bytes, ReadError> {
+        let (volume, encoded_at_ns) = (self.volume.name.id, self.volume.encoding.encoded_at_ns);
+        let read = ShardRead { volume, encoded_at_ns, span, unless_deleted: None };
+        match self.reconstruct(read).await {
+            Err(ReadError::Unavailable(_)) => {
+                self.peers.holders(volume, Some(self.started)).await;
+                self.reconstruct(read).await
+            }
+            outcome => outcome,
+        }
     }
 
     pub(super) async fn needle(self: &Arc<Self>, cookie: Option<Cookie>) -> Result<Needle, ReadError> {
@@ -127,7 +146,9 @@ impl Reader {
         match outcome {
             // The checksum would show a wiped shard too late for a streamed needle, and not at all for a range.
             Ok(Ok(bytes)) if self.means == Means::Any && bytes.iter().all(|&byte| byte == 0) => {
-                Ok(self.reconstruct(read).await.unwrap_or(bytes))
+                let rebuilt = self.reconstruct(read).await.unwrap_or_else(|_| bytes.clone());
+                self.on_wiped.iter().filter(|_| rebuilt != bytes).for_each(|alarm| alarm());
+                Ok(rebuilt)
             }
             Ok(outcome @ (Ok(_) | Err(ReadError::Deleted))) => outcome,
             Ok(Err(error)) => {

@@ -4,9 +4,10 @@ use std::thread;
 
 use super::*;
 
+/// Nothing is mended unasked, so that the damage stays for the jobs under test.
 fn encoded() -> (Cluster, VolumeServer, Blobs) {
     let cluster = Cluster::start();
-    let server = cluster.volume_server(Ours).start();
+    let server = cluster.volume_server(Ours).flags(["-selfHeal=false"]).start();
     let blobs = stock(&server);
     encode(&server);
     (cluster, server, blobs)
