@@ -44,10 +44,6 @@ impl Peer {
         Self { address: address.clone(), client }
     }
 
-    pub(crate) fn address(&self) -> &ServerAddress {
-        &self.address
-    }
-
     /// Makes a call with one answer: `peer.call(|mut peer| async move { peer.ping(request).await })`.
     pub(crate) async fn call<T, F>(&self, call: impl FnOnce(PeerClient) -> F) -> Result<T, ClusterError>
     where

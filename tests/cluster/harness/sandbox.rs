@@ -77,11 +77,12 @@ pub fn weed_binary() -> &'static Path {
     &WEED
 }
 
-/// The names in a folder, sorted.
+/// The names in a folder, sorted, without the marker that every running server of ours keeps there.
 pub fn file_names(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).expect("list a folder");
     let mut names: Vec<_> = entries
         .map(|entry| entry.expect("list a folder").file_name().to_string_lossy().into_owned())
+        .filter(|name| name != "seaweed-volume.running")
         .collect();
     names.sort();
     names
