@@ -71,7 +71,7 @@ async fn delete_one(
             Err(NodeError::Read(ReadError::Damaged { .. })) => {
                 node.tombstone_of_damaged(id).await.map(|(tombstone, _)| tombstone)
             }
-            outcome => outcome.map(|needle| needle.tombstone()),
+            outcome => outcome.map(|needle| needle.tombstone(id.needle)),
         };
         match found {
             Ok(tombstone) => tombstone,

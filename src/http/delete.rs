@@ -42,7 +42,7 @@ pub(super) async fn handle(call: &Call<'_>) -> Result<Response, Error> {
         }
         Err(error) => return Err(error.into()),
     };
-    let tombstone = needle.tombstone();
+    let tombstone = needle.tombstone(id.needle);
     let mut size = u64::from(needle.size);
     if needle.meta.chunk_manifest {
         let manifest = Source::from(needle.data).manifest(needle.meta.compressed).await?;

@@ -66,6 +66,8 @@ pub(crate) struct ReadOptions {
     /// Also find a deleted needle, as long as no vacuum has removed it.
     pub(crate) deleted: bool,
     pub(crate) healing: Healing,
+    /// The id to expect in the record, where that is known to differ from the one in the index.
+    pub(crate) recorded_as: Option<NeedleId>,
 }
 
 /// How far the mending goes that a read sets off. A server that is mending asks less of its peers than a client
@@ -83,6 +85,7 @@ pub(crate) enum Healing {
 pub(crate) type Alarm = Arc<dyn Fn() + Send + Sync>;
 
 pub(crate) struct Needle {
+    /// As its record has it.
     pub(crate) id: NeedleId,
     pub(crate) cookie: Cookie,
     /// The size in the index, which includes the metadata.
@@ -128,7 +131,7 @@ impl Volume {
             return Err(ReadError::Deleted);
         }
         let version = snapshot.superblock.version;
-        Needle::read(snapshot, version, id, cookie, entry.extent).await
+        Needle::read(snapshot, version, options.recorded_as.unwrap_or(id), cookie, entry.extent).await
     }
 }
 
@@ -177,9 +180,9 @@ impl Needle {
         Ok(Self { id, cookie: head.cookie, size: head.size, meta: tail.meta, checksum, data })
     }
 
-    /// The record that deletes this needle.
-    pub(crate) fn tombstone(&self) -> NewNeedle {
-        NewNeedle::tombstone(self.id, self.cookie, self.checksum)
+    /// The record that deletes this needle, which was read as `id`.
+    pub(crate) fn tombstone(&self, id: NeedleId) -> NewNeedle {
+        NewNeedle::tombstone(id, self.cookie, self.checksum)
     }
 }
 

@@ -197,7 +197,7 @@ fn confirmed_end(dat: &Dat, file: &IndexFile, limit: u64) -> disk::Result<u64> {
             if row.offset == 0 && row.size < 0 {
                 continue;
             }
-            if dat.record_of(row)?.is_some() {
+            if dat.record_of(row)?.is_some() || dat.has_record_like(row)? {
                 return Ok(end);
             }
             end = number;

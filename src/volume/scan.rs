@@ -111,6 +111,18 @@ impl Dat {
         Ok((!misread && (!self.may_be_torn(&record) || reader.is_sound(&record)?)).then_some(record))
     }
 
+    /// Whether `row` leads to a whole record of its size, under whatever id. One whose id has rotted is worth
+    /// keeping, and `WriteNeedleBlob` can file one under another id.
+    pub(super) fn has_record_like(&self, row: Row) -> disk::Result<bool> {
+        let Some(extent) = row.live().filter(|&extent| extent.size > 0 && self.holds(extent)) else {
+            return Ok(false);
+        };
+        match Head::parse(&self.file.read_vec(extent.offset, Head::LEN)?, self.version()) {
+            Ok(head) if head.id != NeedleId(0) => Ok(self.record_of(Row { id: head.id, ..row })?.is_some()),
+            _ => Ok(false),
+        }
+    }
+
     /// Visits every record in `range`, which must start at one. Stretches that hold none are skipped.
     pub(super) fn scan(&self, range: Range<u64>, mut visit: impl FnMut(Record)) -> disk::Result<()> {
         let mut reader = Reader::new(self, PIECE_LEN);

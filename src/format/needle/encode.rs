@@ -15,7 +15,10 @@ pub(crate) struct NeedleTooLarge(&'static str);
 /// A needle that is ready to be appended: it fits the format, and its checksum is known.
 #[derive(Clone, Debug)]
 pub(crate) struct NewNeedle {
+    /// The id in the index.
     pub(crate) id: NeedleId,
+    /// The id in the record. Only a copied record that is filed under a new id keeps another.
+    recorded_as: NeedleId,
     pub(crate) cookie: Cookie,
     data: Vec<Bytes>,
     data_len: u32,
@@ -35,7 +38,15 @@ impl NewNeedle {
         if let Some(part) = meta.overlong_part().or((data_len > MAX_DATA_LEN).then_some("data")) {
             return Err(NeedleTooLarge(part));
         }
-        Ok(Self { id, cookie, checksum: Crc::of_pieces(&data), data, data_len: data_len as u32, meta })
+        Ok(Self {
+            id,
+            recorded_as: id,
+            cookie,
+            checksum: Crc::of_pieces(&data),
+            data,
+            data_len: data_len as u32,
+            meta,
+        })
     }
 
     /// The needle or tombstone in a record that another server has stored, if its checksum holds.
@@ -57,7 +68,7 @@ impl NewNeedle {
     /// The record of a delete. With the deleted needle's `checksum` in it, recovery can tell it from an empty
     /// file even when the index is lost.
     pub(crate) fn tombstone(id: NeedleId, cookie: Cookie, checksum: Crc) -> Self {
-        Self { id, cookie, data: Vec::new(), data_len: 0, meta: Meta::default(), checksum }
+        Self { id, recorded_as: id, cookie, data: Vec::new(), data_len: 0, meta: Meta::default(), checksum }
     }
 
     /// Gives the needle its volume's TTL, unless it has its own.
@@ -125,7 +136,8 @@ impl Records {
     pub(crate) fn push(&mut self, needle: &NewNeedle, version: Version, append_at_ns: u64) {
         let size = needle.size(version);
         self.framing.put_u32(needle.cookie.0);
-        self.framing.put_u64(needle.id.0);
+        // An empty record has no checksum to vouch for it under another id.
+        self.framing.put_u64(if needle.data_len > 0 { needle.recorded_as } else { needle.id }.0);
         self.framing.put_u32(size);
         if needle.has_meta(version) {
             self.framing.put_u32(needle.data_len);

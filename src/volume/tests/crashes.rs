@@ -142,6 +142,20 @@ async fn a_rotten_last_needle_is_kept_and_reads_as_damaged() {
 }
 
 #[tokio::test]
+async fn a_last_record_with_another_id_in_its_header_keeps_its_row() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"one").await;
+    let mut refiled = needle(1, b"two");
+    refiled.id = NeedleId(2);
+    volume.replay(refiled).await.unwrap();
+
+    let volume = open(&disk.after_kill());
+    assert_eq!(get(&volume, 1).await.unwrap(), b"one");
+    let options = ReadOptions { recorded_as: Some(NeedleId(1)), ..ReadOptions::default() };
+    assert_eq!(volume.read(NeedleId(2), Some(COOKIE), options).await.unwrap().checksum, Crc::of(b"two"));
+}
+
+#[tokio::test]
 async fn a_rebuild_steps_over_a_damaged_stretch_and_finds_the_delete_behind_it() {
     let (disk, ends) = played().await;
     disk.edit(IDX, Vec::clear);

@@ -151,6 +151,16 @@ fn needles_as_they_are_stored() {
     }
     let fid = Fid::new(2, row.key);
     pair.same("the needle, once", |server| (server.read(fid), server.volume_status(2).file_count));
+    let refiled = Fid { volume: 3, key: 88, ..fid };
+    pair.each(|server| server.allocate(3));
+    pair.call(
+        Client::write_needle_blob,
+        WriteNeedleBlobRequest { volume_id: 3, needle_id: refiled.key, ..write.clone() },
+    )
+    .unwrap();
+    let status = VolumeNeedleStatusRequest { volume_id: 3, needle_id: refiled.key };
+    assert_eq!(pair.call(Client::volume_needle_status, status).unwrap().needle_id, row.key);
+    pair.same("the needle under its new id", |server| server.read(refiled));
     for bad in [
         WriteNeedleBlobRequest { size: row.size - 1, ..write.clone() },
         WriteNeedleBlobRequest { needle_blob: write.needle_blob.slice(..9), ..write.clone() },
