@@ -138,7 +138,7 @@ rpcs! {
     volume_ec_shards_copy(VolumeEcShardsCopyRequest) -> VolumeEcShardsCopyResponse,
         [Whitelist, InService] => erasure::copy;
     volume_ec_shards_delete(VolumeEcShardsDeleteRequest) -> VolumeEcShardsDeleteResponse,
-        [Whitelist, InService] => erasure::delete;
+        [Whitelist] => erasure::delete;
     volume_ec_shards_mount(VolumeEcShardsMountRequest) -> VolumeEcShardsMountResponse,
         [] => erasure::mount;
     volume_ec_shards_unmount(VolumeEcShardsUnmountRequest) -> VolumeEcShardsUnmountResponse,

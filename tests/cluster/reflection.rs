@@ -60,8 +60,7 @@ fn every_call_meets_a_missing_volume_and_maintenance_mode_as_in_go() {
                 call_by_name(server, method.name(), request)
             });
             let gist = |status: &Status| (status.code(), status.message().contains("maintenance mode"));
-            // A call that is not built says so, whatever it is asked.
-            if gist(&go) != gist(&ours) && ours.code() != Code::Unimplemented {
+            if gist(&go) != gist(&ours) {
                 differences
                     .push(format!("{}, maintenance {maintenance}\n  Go: {go}\nours: {ours}", method.name()));
             }

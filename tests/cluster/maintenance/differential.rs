@@ -122,7 +122,7 @@ fn statuses_and_files() {
 
 #[test]
 fn needles_as_they_are_stored() {
-    let (pair, rows) = twins();
+    let (mut pair, rows) = twins();
     let blob_of = |row: IndexRow| {
         let request =
             ReadNeedleBlobRequest { volume_id: 1, offset: row.offset as i64, size: row.size.max(0) };
