@@ -73,3 +73,13 @@ impl From<InvalidTtl> for Status {
         Self::unknown(error.to_string())
     }
 }
+
+/// For the calls where Go tells a volume that has gone or moved from a failure, so that its callers move on.
+pub(super) fn gone_or_failed(error: impl Into<NodeError>) -> Status {
+    match error.into() {
+        NodeError::Store(error @ (StoreError::NotFound(_) | StoreError::NotOnDisk(_))) => {
+            Status::not_found(error.to_string())
+        }
+        other => other.into(),
+    }
+}

@@ -1,4 +1,4 @@
-//! Every RPC, the gates that it must pass, and its handler. Those not listed answer UNIMPLEMENTED.
+//! Every RPC, the gates that it must pass, and its handler.
 
 use std::{net::IpAddr, sync::Arc};
 

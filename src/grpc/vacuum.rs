@@ -2,19 +2,12 @@
 
 use std::sync::Arc;
 
-use tonic::Status;
-
 use super::{
     Result, arguments,
+    error::gone_or_failed,
     streams::{self, Answers},
 };
-use crate::{
-    format::VolumeId,
-    metrics,
-    node::{Node, NodeError},
-    proto::volume_server_pb::*,
-    store::StoreError,
-};
+use crate::{format::VolumeId, metrics, node::Node, proto::volume_server_pb::*};
 
 pub(super) async fn check(
     node: &Node,
@@ -54,12 +47,4 @@ pub(super) async fn cleanup(
         .await
         .map_err(gone_or_failed)?;
     Ok(VacuumVolumeCleanupResponse {})
-}
-
-/// The code lets the caller tell a volume that has moved away from a failed vacuum.
-fn gone_or_failed(error: impl Into<NodeError>) -> Status {
-    match error.into() {
-        NodeError::Store(error @ StoreError::NotFound(_)) => Status::not_found(error.to_string()),
-        other => other.into(),
-    }
 }

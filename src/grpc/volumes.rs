@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use tonic::Status;
 
-use super::{Result, arguments};
+use super::{Result, arguments, error::gone_or_failed};
 use crate::{
     disk,
     format::{Collection, Superblock, Version, VolumeId},
     index::Estimate,
-    node::{NewVolume, Node, NodeError},
+    node::{NewVolume, Node},
     proto::volume_server_pb::*,
     store::{DeleteIf, StoreError},
     volume::Access,
@@ -45,14 +45,9 @@ pub(super) async fn unmount(node: &Node, request: VolumeUnmountRequest) -> Resul
 
 pub(super) async fn delete(node: &Arc<Node>, request: VolumeDeleteRequest) -> Result<VolumeDeleteResponse> {
     let condition = DeleteIf { empty: request.only_empty, all_garbage: request.only_garbage };
-    match node.delete_volume(VolumeId(request.volume_id), condition, request.keep_remote_data).await {
-        Ok(()) => Ok(VolumeDeleteResponse {}),
-        // The code lets a caller that repeats a delete tell "gone already" from a failure.
-        Err(NodeError::Store(error @ (StoreError::NotOnDisk(_) | StoreError::NotFound(_)))) => {
-            Err(Status::not_found(error.to_string()))
-        }
-        Err(error) => Err(error.into()),
-    }
+    let id = VolumeId(request.volume_id);
+    node.delete_volume(id, condition, request.keep_remote_data).await.map_err(gone_or_failed)?;
+    Ok(VolumeDeleteResponse {})
 }
 
 pub(super) async fn delete_collection(

@@ -6,7 +6,7 @@ use bytes::BufMut;
 use prost::{Message, encoding};
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorProto};
 use tonic::{
-    Code, Status,
+    Status,
     client::Grpc,
     codec::{Codec, EncodeBuf, Encoder},
 };

@@ -156,3 +156,29 @@ fn every_write_acknowledged_while_a_replica_fails_is_on_all_replicas() {
         assert!([&ours, &go].iter().all(|server| server.read(fid(key)) == noise(key, 2000)), "{}", fid(key));
     }
 }
+
+#[test]
+fn every_write_acknowledged_while_volumes_fill_up_is_on_all_replicas() {
+    let cluster = Cluster::builder().master_flags(["-volumeSizeLimitMB=1"]).start();
+    let _servers = [Ours, Go].map(|kind| cluster.volume_server(kind).flags(["-readMode=local"]).start());
+    let write_until_the_third_volume = |writer: u64| {
+        let (mut blobs, mut volume) = (Blobs::default(), 0);
+        for seed in (writer << 32..).take(5000) {
+            let (assigned, data) = (cluster.assign("replication=001"), noise(seed, 32 << 10));
+            if assigned.upload(assigned.fid, &data).status == 201 {
+                blobs.record(assigned.fid, Some(data));
+            }
+            volume = assigned.fid.volume;
+            if volume >= 3 {
+                break;
+            }
+        }
+        assert!(volume >= 3, "no volume filled up");
+        blobs.verify_everywhere(&cluster);
+    };
+    std::thread::scope(|scope| {
+        for writer in 0..4 {
+            scope.spawn(move || write_until_the_third_volume(writer));
+        }
+    });
+}

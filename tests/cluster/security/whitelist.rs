@@ -42,8 +42,7 @@ fn a_stranger_is_refused_exactly_where_go_refuses() {
     }
     let denied = rpcs_ending_with(Code::PermissionDenied, &pair.go);
     assert_eq!(denied.len(), 30);
-    let unbuilt = rpcs_ending_with(Code::Unimplemented, &pair.ours);
-    assert_eq!(rpcs_ending_with(Code::PermissionDenied, &pair.ours), &denied - &unbuilt);
+    assert_eq!(rpcs_ending_with(Code::PermissionDenied, &pair.ours), denied);
     let manual = include_str!("../../../docs/security.md");
     assert!(denied.iter().all(|name| manual.contains(&format!("`{name}`"))));
     assert_eq!(pair.ours.read(fid), b"kept");
