@@ -5,7 +5,9 @@ const MIB: usize = 1024 * KIB;
 
 /// The request line and headers together. A needle's pairs alone may take 64 KiB.
 pub(super) const HEADER_BYTES: usize = 256 * KIB;
-pub(super) const HEADER_COUNT: usize = 500;
+/// Above the 100 that common proxies let through. hyper prepares room for all of them on every request,
+/// which for 500 is a twentieth of the cost of a small read.
+pub(super) const HEADER_COUNT: usize = 128;
 
 /// What a multipart body may hold beyond `-fileSizeLimitMB`: boundaries, part headers and fields.
 pub(super) const FORM_OVERHEAD: u64 = MIB as u64;

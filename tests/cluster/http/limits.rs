@@ -28,7 +28,7 @@ fn gzip_bombs_and_slow_downloads_take_little_memory() {
 #[test]
 fn headers_parts_and_ranges_have_generous_limits() {
     let (_cluster, server) = serving(&[]);
-    let pairs = (0..300).fold(server.put(fid(1)), |request, n| request.header(&format!("Seaweed-N{n}"), n));
+    let pairs = (0..110).fold(server.put(fid(1)), |request, n| request.header(&format!("Seaweed-N{n}"), n));
     pairs.header("Cookie", "c".repeat(64 << 10)).body(noise(1, 10_000)).send().expect(201);
     assert_eq!(server.head(fid(1)).send().header("N299"), Some("299"));
     server.get(fid(1)).header("Cookie", "c".repeat(260 << 10)).send().expect(431);
