@@ -30,7 +30,7 @@ fn headers_parts_and_ranges_have_generous_limits() {
     let (_cluster, server) = serving(&[]);
     let pairs = (0..110).fold(server.put(fid(1)), |request, n| request.header(&format!("Seaweed-N{n}"), n));
     pairs.header("Cookie", "c".repeat(64 << 10)).body(noise(1, 10_000)).send().expect(201);
-    assert_eq!(server.head(fid(1)).send().header("N299"), Some("299"));
+    assert_eq!(server.head(fid(1)).send().header("N109"), Some("109"));
     server.get(fid(1)).header("Cookie", "c".repeat(260 << 10)).send().expect(431);
 
     let ranges = |count| (0..count).map(|at| format!("{at}-{at}")).collect::<Vec<_>>().join(",");
