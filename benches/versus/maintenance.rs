@@ -1,6 +1,7 @@
 //! The rows that measure work on whole volumes: vacuum, scrub and copy.
 
 use std::{
+    collections::HashSet,
     sync::atomic::{AtomicBool, Ordering},
     thread,
     time::{Duration, Instant},
@@ -8,7 +9,7 @@ use std::{
 
 use crate::{
     Bench,
-    harness::{Client, Cluster, Endpoint, Fid, Kind, Request, VolumeServer, noise, pb::*},
+    harness::{Client, Cluster, Endpoint, Fid, IndexRow, Kind, Request, VolumeServer, noise, pb::*},
     machine,
     report::Figure,
     startup::write_volume,
@@ -76,10 +77,10 @@ pub fn measure_vacuum_wait(bench: &Bench, kind: Kind) -> Vec<Figure> {
     });
 
     let written: Vec<_> = clients.iter().flat_map(|(_, written)| written.iter().copied()).collect();
-    // A scrub counts the rows on the disk. Go's own counter has some of those that were carried over twice.
-    let scrub = ScrubVolumeRequest { mode: VolumeScrubMode::Index.into(), ..Default::default() };
-    let rows = server.rpc().call(Client::scrub_volume, scrub).expect("scrub").total_files;
-    assert_eq!(rows, (MANY.survivors().count() + written.len()) as u64);
+    // Go carries some writes over twice, so it is the needles that are counted and not the rows.
+    let rows = IndexRow::read_all(&server.file("1.idx"), 5);
+    let needles: HashSet<_> = rows.iter().map(|row| row.key).collect();
+    assert_eq!(needles.len(), MANY.survivors().count() + written.len());
     MANY.verify(&server, MANY.survivors().step_by(100).chain(written));
     server.assert_scrubs_clean();
     let longest = clients.iter().map(|&(longest, _)| longest).max().unwrap_or_default();
