@@ -21,6 +21,8 @@ pub(crate) struct Folder {
     pub(crate) index_dir: PathBuf,
     low_on_space: AtomicBool,
     pub(super) power_cut: OnceLock<Range<SystemTime>>,
+    /// Some volume may still have what that power cut tore.
+    pub(super) unrecovered: AtomicBool,
     scratch: Mutex<Option<Arc<Scratch>>>,
 }
 
@@ -33,6 +35,7 @@ impl Folder {
             index_dir,
             low_on_space: AtomicBool::new(false),
             power_cut: OnceLock::new(),
+            unrecovered: AtomicBool::new(false),
             scratch: Mutex::default(),
         }
     }

@@ -6,6 +6,7 @@
 use std::{
     ops::Range,
     path::PathBuf,
+    sync::atomic::Ordering,
     time::{Duration, SystemTime},
 };
 
@@ -43,13 +44,24 @@ impl Folder {
         self.power_cut.get()
     }
 
+    /// Has the next start look for torn writes again, because a volume could not be rid of its own.
+    pub(crate) fn recovery_failed(&self) {
+        self.unrecovered.fetch_or(self.power_cut.get().is_some(), Ordering::Relaxed);
+    }
+
     /// To be called once the volumes are recovered, so that a crash before then has them checked again.
     pub(crate) fn begin_run(&self) -> Result<()> {
+        if self.unrecovered.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         self.disk.replace(&self.marker(), self.disk.system.boot().unwrap_or_default().as_bytes())
     }
 
     /// To be called once the volumes are synced.
     pub(crate) fn end_run(&self) -> Result<()> {
+        if self.unrecovered.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         self.disk.remove(&self.marker())?;
         self.disk.sync_dir(&self.data_dir)
     }

@@ -50,10 +50,17 @@ impl Volume {
         files: VolumeFiles,
         usual_width: impl FnOnce() -> OffsetWidth,
     ) -> Result<Self, OpenError> {
-        files.settle()?;
-        let stored = files.read_info()?;
-        let info = stored.clone().unwrap_or_default();
-        let Loaded { appender, halted } = load(&files, &info, info.offset_width(), usual_width)?;
+        let read = || {
+            files.settle()?;
+            let stored = files.read_info()?;
+            let info = stored.clone().unwrap_or_default();
+            Ok((load(&files, &info, info.offset_width(), usual_width)?, stored, info))
+        };
+        let outcome = read();
+        if matches!(outcome, Ok((Loaded { halted: true, .. }, ..)) | Err(OpenError::Disk(_))) {
+            files.folder.recovery_failed();
+        }
+        let (Loaded { appender, halted }, stored, info) = outcome?;
         let snapshot = appender.snapshot.clone();
 
         // Without the right width in the `.vif`, a Go build of the other width would misread the index.

@@ -2,7 +2,10 @@
 
 use std::{ops::Range, time::SystemTime};
 
-use super::{append::time_of, scan::Dat};
+use super::{
+    append::time_of,
+    scan::{Dat, EARLIEST_APPEND_NS},
+};
 use crate::{
     disk::{self, File},
     format::{OffsetWidth, Row, Version},
@@ -30,9 +33,9 @@ pub(super) fn first_at_risk(
     let Some(rows) = idx.map(|idx| IndexFile::new(idx, width)).transpose()? else { return Ok(u64::MAX) };
     let is_safe = |row: Row| -> disk::Result<bool> {
         let Some(record) = dat.record_of(row)? else { return Ok(false) };
-        // A time whose low bytes are zeros has been torn itself, and looks older than it is.
+        // A time that starts or ends in zeros has been torn itself, and looks older than it is.
         let at = record.append_at_ns();
-        Ok(at & 0xff_ffff != 0 && !at_risk.contains(&time_of(at)))
+        Ok(at >= EARLIEST_APPEND_NS && at & 0xff_ffff != 0 && !at_risk.contains(&time_of(at)))
     };
 
     // Back in growing strides, and then forwards, which is how a disk reads fast.

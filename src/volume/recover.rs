@@ -16,13 +16,15 @@ use crate::{
     index::{Entry, Index, IndexFile, Loader},
 };
 
-/// The cookies of tombstones that Go writes for `BatchDelete` and at the end of a vacuum.
-const TOMBSTONE_COOKIES: [Cookie; 2] = [Cookie(0), Cookie(0x1234_5678)];
+/// The cookie of the tombstones that Go writes at the end of a vacuum.
+const VACUUM_COOKIE: Cookie = Cookie(0x1234_5678);
 
 /// Only a row tells a tombstone from an empty file. Without one, a record of size 0 is a delete if its id
-/// is live, or if it bears a mark that no upload leaves.
+/// is live, or if it bears a mark that no upload leaves: the deleted needle's checksum, or `BatchDelete`'s cookie of 0.
 pub(super) fn is_tombstone(cookie: Cookie, checksum: Crc, existing: Option<Entry>) -> bool {
-    checksum != Crc(0) || existing.is_some_and(|entry| !entry.deleted || TOMBSTONE_COOKIES.contains(&cookie))
+    checksum != Crc(0)
+        || cookie == Cookie(0)
+        || existing.is_some_and(|entry| !entry.deleted || cookie == VACUUM_COOKIE)
 }
 
 pub(super) struct Recovery {

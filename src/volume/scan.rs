@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::append::time_of;
+use super::{append::time_of, recover::is_tombstone};
 use crate::{
     disk::{self, File, PIECE_LEN},
     format::{
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// No append time is older than version 3 itself, which came in 2018.
-const EARLIEST_APPEND_NS: u64 = 1_500_000_000 * 1_000_000_000;
+pub(super) const EARLIEST_APPEND_NS: u64 = 1_500_000_000 * 1_000_000_000;
 const SECTOR_LEN: u64 = 512;
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -50,15 +50,17 @@ impl Record {
         self.tail.as_ref().map_or(0, |tail| tail.append_at_ns)
     }
 
-    /// An empty file's checksum is 0. Most tombstones have that of the needle that they delete.
-    pub(super) fn bears_a_deleted_checksum(&self) -> bool {
-        self.head.size == 0 && self.tail.as_ref().is_some_and(|tail| tail.checksum != Crc(0))
+    /// Whether this is a tombstone by its own look, whatever came before it.
+    fn is_surely_a_tombstone(&self) -> bool {
+        self.head.size == 0
+            && self.tail.as_ref().is_some_and(|tail| is_tombstone(self.head.cookie, tail.checksum, None))
     }
 
     /// The checksum does not cover the cookie and the id, which may be all that a lost sector held of a record.
     fn starts_in_zeros(&self) -> bool {
         self.head.cookie == Cookie(0)
-            && (self.offset % SECTOR_LEN == SECTOR_LEN - 8 || self.head.id == NeedleId(0))
+            && ((self.head.size > 0 && self.offset % SECTOR_LEN == SECTOR_LEN - 8)
+                || self.head.id == NeedleId(0))
     }
 
     fn ends_in_zeros(&self) -> bool {
@@ -107,7 +109,7 @@ impl Dat {
         let mut reader = Reader::new(self, 0);
         let record = reader.record(row.offset, head)?;
         // Zeros that begin within a delete row's size make it look like an empty file's.
-        let misread = row.size == 0 && record.bears_a_deleted_checksum();
+        let misread = row.size == 0 && record.is_surely_a_tombstone();
         Ok((!misread && (!self.may_be_torn(&record) || reader.is_sound(&record)?)).then_some(record))
     }
 
@@ -206,9 +208,11 @@ impl<'a> Reader<'a> {
             return Ok(false);
         }
         if record.head.data_len == 0 {
-            // There is no data to check, and zeros would pass for such a record.
+            // There is no data to check, and zeros would pass for such a record, or for the rest of a longer one.
             let dated = record.head.version != Version::V3 || is_past(tail.append_at_ns);
-            return Ok(dated && (record.head.id, record.head.cookie) != (NeedleId(0), Cookie(0)));
+            return Ok(dated
+                && record.head.size == 0
+                && (record.head.id, record.head.cookie) != (NeedleId(0), Cookie(0)));
         }
         Ok(tail.verify(self.checksum(record.absolute(record.head.data_range()))?).is_ok())
     }
