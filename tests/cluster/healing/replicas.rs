@@ -117,24 +117,27 @@ fn the_scrubber_resumes_where_it_was() {
 fn with_no_good_copy_nothing_changes_and_the_needle_can_be_deleted_or_overwritten() {
     for kind in [Go, Ours] {
         let (_cluster, ours, peer, mut blobs) = replicated(kind, &[]);
-        let (newer, headless) = (Fid::new(1, 3), Fid::new(1, 4));
+        let (newer, headless, misnamed) = (Fid::new(1, 3), Fid::new(1, 4), Fid::new(1, 5));
+        let own_version = ours.read(misnamed);
         // The same rot on both, as a copied volume has it.
         for server in [&ours, &peer] {
             flip_byte(&server.file("1.dat"), row(server, SMALL).offset + 500);
             flip_byte(&server.file("1.dat"), row(server, LARGE).offset + 500);
         }
-        for fid in [newer, headless] {
+        for fid in [newer, headless, misnamed] {
             let len = ours.read(fid).len();
             peer.upload(format!("{fid}?type=replicate"), noise(9, len)).expect(201);
         }
         flip_byte(&ours.file("1.dat"), row(&ours, newer).offset + 25);
-        flip_byte(&ours.file("1.dat"), row(&ours, headless).offset + 11);
+        flip_byte(&ours.file("1.dat"), row(&ours, headless).offset + 15);
+        flip_byte(&ours.file("1.dat"), row(&ours, misnamed).offset + 11);
         let damaged = Original::of(&ours, "1.dat");
 
         for _ in 0..2 {
             for fid in [SMALL, newer, headless] {
                 ours.get(fid).send().expect(500);
             }
+            assert_eq!(ours.read(misnamed), own_version, "its size, cookie and checksum vouch for it");
             assert!(ours.get(LARGE).try_send().is_err());
         }
         assert!(damaged.is_back() && !ours.file("salvage").exists());
