@@ -206,3 +206,47 @@ fn a_tiered_volume_moves_between_servers_and_disk_types_and_keeps_its_object() {
         blobs.verify(to);
     }
 }
+
+#[test]
+fn a_tiered_volume_replicated_with_go_moves_to_another_disk_type_and_keeps_its_object() {
+    let bucket = Bucket::create();
+    let config = backend("default", &bucket.name, gateway::SECRET, &bucket);
+    let cluster =
+        Cluster::builder().file("master.toml", config).master_flags(["-volumeSizeLimitMB=1"]).start();
+    let on = |disk: &str| {
+        [Ours, Go].map(|kind| cluster.volume_server(kind).flags([format!("-disk={disk}")]).start())
+    };
+    let (sources, targets) = (on("ssd"), on("cold"));
+    for server in &sources {
+        server.allocate_with(1, |request| {
+            (request.disk_type, request.replication) = ("ssd".into(), "001".into())
+        });
+    }
+    wait_until("the master lists both replicas", || cluster.lookup(1).len() == 2);
+    let mut blobs = Blobs::default();
+    blobs.fill(&sources[0], 1, 8);
+    blobs.put(&sources[0], Fid::new(1, 9), noise(9, 100_000));
+    let key = upload(&sources[0], 1);
+    wait_until_listed(&cluster, &sources[0], 1, "s3.default");
+    cluster.shell("volume.tier.upload -volumeId=1 -dest=s3");
+    for server in &sources {
+        let modified =
+            wait_until_listed(&cluster, server, 1, "s3.default")["ModifiedAtSecond"].as_u64().unwrap();
+        wait_until("the volume counts as quiet", || {
+            std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() > modified + 1
+        });
+    }
+
+    let report = cluster
+        .shell("volume.tier.move -fromDiskType=ssd -toDiskType=cold -fullPercent=1 -quietFor=0s -apply");
+    for server in &sources {
+        assert_eq!(file_names(server.dir()), ["vol_dir.uuid"], "{report}");
+    }
+    assert_eq!(bucket.keys(), [key]);
+    wait_until("only the targets hold it", || {
+        let holders = cluster.lookup(1);
+        !holders.is_empty()
+            && holders.iter().all(|holder| targets.iter().any(|target| target.address() == *holder))
+    });
+    blobs.verify_everywhere(&cluster);
+}
