@@ -35,11 +35,12 @@ impl Node {
     pub(crate) async fn tend_tiers(self: Arc<Self>) {
         let mut configuration = self.masters.configuration();
         loop {
-            let current = configuration.borrow_and_update().clone();
+            let answered = configuration.borrow_and_update().is_some();
             let attaching = async {
-                let Some(master) = current else { return std::future::pending().await };
-                let backends = self.store.backends().clone();
-                disk::background(move || backends.learn(&master.storage_backends)).await;
+                if !answered {
+                    return std::future::pending().await;
+                }
+                self.learn_backends().await;
                 self.store.keep_attaching().await
             };
             tokio::select! {
@@ -47,6 +48,13 @@ impl Node {
                 changed = configuration.changed() => if changed.is_err() { return },
             }
         }
+    }
+
+    /// Takes up the back ends that a master has last named.
+    pub(super) async fn learn_backends(&self) {
+        let Some(master) = self.masters.configuration().borrow().clone() else { return };
+        let backends = self.store.backends().clone();
+        disk::background(move || backends.learn(&master.storage_backends)).await;
     }
 
     /// For a read that should not have to wait for the next try in the background.

@@ -144,6 +144,8 @@ impl Node {
         report: &mut Report,
     ) -> Result<(mpsc::Sender<Heartbeat>, Streaming<HeartbeatResponse>), ClusterError> {
         let mut client = self.masters.connect(master).await?;
+        // Once the master lists us, it may be asked at once to read or move a tiered volume.
+        self.learn_backends().await;
         let opening = self.volume_beats(report).into_iter().chain([self.shard_beat(&mut report.shards)]);
         let (beats, later) = mpsc::channel(8);
         let outgoing =
