@@ -259,7 +259,7 @@ pub(super) struct Flags {
 }
 
 /// The flags as clap describes them.
-pub(super) fn command() -> Command {
+pub(crate) fn command() -> Command {
     Flags::command().mut_args(|arg| {
         let no_default = arg.get_default_values().iter().all(|value| value.is_empty());
         if matches!(arg.get_action(), ArgAction::SetTrue) {
@@ -275,7 +275,7 @@ pub(super) fn name(flag: &Arg) -> &str {
     flag.get_long().unwrap_or_default()
 }
 
-pub(super) fn is_switch(flag: &Arg) -> bool {
+pub(crate) fn is_switch(flag: &Arg) -> bool {
     flag.is_require_equals_set()
 }
 
