@@ -1,11 +1,13 @@
 //! Child processes that keep a log and never outlive the test.
 
 use std::{
+    cell::RefCell,
     fs::{self, File},
     os::unix::process::CommandExt,
+    panic,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
-    sync::{Arc, LazyLock},
+    sync::{Arc, LazyLock, Once},
     thread,
 };
 
@@ -29,6 +31,19 @@ static WATCHDOG: LazyLock<Child> = LazyLock::new(|| {
         .expect("start the watchdog")
 });
 
+thread_local! {
+    /// Repeated below each log, so that the end of a long output still says what failed.
+    static LAST_PANIC: RefCell<String> = const { RefCell::new(String::new()) };
+}
+
+fn remember_panics() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        LAST_PANIC.set(panic.to_string());
+        report(panic);
+    }));
+}
+
 /// A running or finished child.
 pub struct Process {
     name: String,
@@ -49,6 +64,8 @@ pub struct Finished {
 impl Process {
     /// Starts a command made by [`Sandbox::command`]. `name` heads its log when a test fails.
     pub fn spawn(sandbox: &Arc<Sandbox>, name: &str, command: &mut Command) -> Self {
+        static HOOK: Once = Once::new();
+        HOOK.call_once(remember_panics);
         let (stdout, stderr) = (sandbox.unique("stdout"), sandbox.unique("stderr"));
         let child = command
             .process_group(WATCHDOG.id().cast_signed())
@@ -111,6 +128,7 @@ impl Drop for Process {
             let lines: Vec<_> = log.lines().collect();
             let tail = &lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..];
             eprintln!("──── {} ────\n{}", self.name, tail.join("\n"));
+            LAST_PANIC.with_borrow(|panic| eprintln!("──── the test {panic:.1000}"));
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Files made of chunks.
 
+use memchr::memmem;
+
 use super::*;
 
 #[track_caller]
@@ -29,6 +31,13 @@ fn chunks_are_read_and_deleted_on_both_kinds_of_server_and_may_be_manifests() {
     for (first, last) in [(49_990, 50_010), (1_549_999, 1_550_000), (3_000_000, 3_099_999)] {
         let part = ours.get(fid(2)).header("Range", format!("bytes={first}-{last}")).send().expect(206);
         assert!(part.body == whole[first..=last], "{first}-{last}");
+    }
+    let several = ours.get(fid(2)).header("Range", "bytes=-3,0-2,49998-50001").send().expect(206);
+    for (first, last) in [(3_099_997, 3_099_999), (0, 2), (49_998, 50_001)] {
+        let label = format!("Content-Range: bytes {first}-{last}/{}\r\n", whole.len());
+        let part = &several.body[memmem::find(&several.body, label.as_bytes()).unwrap()..];
+        let data = &part[memmem::find(part, b"\r\n\r\n").unwrap() + 4..];
+        assert!(data.starts_with(&[&whole[first..=last], b"\r\n--"].concat()), "{first}-{last}");
     }
     assert_eq!(ours.delete(fid(2)).send().expect(202).json()["size"], whole.len());
     for fid in [fid(2), here, there, nested] {

@@ -35,7 +35,8 @@ impl Comparison {
 #[test]
 fn ranges_and_conditions() {
     let mut both = Comparison::start(&[]);
-    for fid in both.store_all_kinds() {
+    let files @ [.., chunked] = both.store_all_kinds();
+    for fid in files {
         for encoding in ["identity", "gzip, br"] {
             let get = |server: &VolumeServer| server.get(fid).header("Accept-Encoding", encoding);
             both.same(get);
@@ -46,15 +47,12 @@ fn ranges_and_conditions() {
                 both.same(|server| get(server).header("Range", format!("bytes={range}")));
             }
         }
-        for range in [
-            "bytes=0-1,5-9",
-            "bytes=-3,0-2,50-60",
-            "bytes=9999999-",
-            "bytes=5-1",
-            "bytes=a-",
-            "bytes=-",
-            "items=0-1",
-        ] {
+        for range in ["bytes=9999999-", "bytes=5-1", "bytes=a-", "bytes=-", "items=0-1"] {
+            both.same(|server| server.get(fid).header("Range", range));
+        }
+        // Go's reader of chunks races with its own seeks, so now and then it gets several ranges of a chunked
+        // file wrong. `manifests` holds ours to the right bytes instead.
+        for range in ["bytes=0-1,5-9", "bytes=-3,0-2,50-60"].into_iter().filter(|_| fid != chunked) {
             both.same(|server| server.get(fid).header("Range", range));
         }
         let etag = both.pair.go.head(fid).send().header("ETag").unwrap().to_owned();
