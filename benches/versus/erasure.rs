@@ -9,7 +9,9 @@ use std::{
     cell::OnceCell,
     fs,
     hint::black_box,
+    ops::Range,
     path::PathBuf,
+    slice,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -19,38 +21,42 @@ use crate::{
     harness::{Client, Cluster, Endpoint, Fid, Kind, Sandbox, VolumeServer, copy_files, file_len, noise, pb},
     machine,
     report::Figure,
+    startup::write_volume,
 };
 
 const BLOB_LEN: usize = 256 << 10;
 const BLOBS: u64 = 2048;
-const LOST: [u32; 4] = [1, 4, 7, 12];
+const SHARDS: Range<u32> = 0..14;
+pub const LOST: [u32; 4] = [1, 4, 7, 12];
 /// CPU time is counted in ticks of 10 ms, so one job alone is too short to measure well.
-const REPEATS: u32 = 4;
+const BLOBS_TIMED: u64 = 4 * BLOBS;
 
 /// The one volume that every run works on, so that all must come up with the same shards.
-pub struct Original {
+struct Original {
     folder: PathBuf,
     checksums: OnceCell<Vec<u32>>,
     _sandbox: Arc<Sandbox>,
 }
 
 impl Original {
-    fn upload() -> Self {
-        let cluster = Cluster::start();
-        let mut server = cluster.volume_server(Kind::Go).start();
-        server.allocate(1);
-        (1..=BLOBS).for_each(|key| drop(server.upload(Fid::new(1, key), noise(key, BLOB_LEN)).expect(201)));
-        server.stop();
-        Self { folder: server.dir().into(), checksums: OnceCell::new(), _sandbox: cluster.sandbox.clone() }
+    fn write(blobs: u64) -> Self {
+        let sandbox = Sandbox::new(vec![]);
+        let folder = sandbox.folder();
+        write_volume(&folder.join("1"), (1..=blobs).map(|key| Fid::new(1, key)), |key| noise(key, BLOB_LEN));
+        Self { folder, checksums: OnceCell::new(), _sandbox: sandbox }
     }
 }
 
-pub fn measure_encode(bench: &Bench, kind: Kind) -> Vec<Figure> {
-    measure(bench, kind, &Vec::from_iter(0..14), generate)
+pub fn encode(bench: &Bench, kind: Kind) -> Vec<Figure> {
+    measure(bench, kind, BLOBS, &Vec::from_iter(SHARDS), |server| generate(server, 1))
 }
 
-pub fn measure_rebuild(bench: &Bench, kind: Kind) -> Vec<Figure> {
-    measure(bench, kind, &LOST, |server| {
+pub fn encode_tenfold(bench: &Bench, kind: Kind) -> Vec<Figure> {
+    measure(bench, kind, 10 * BLOBS, &Vec::from_iter(SHARDS), |server| generate(server, 1))
+}
+
+pub fn rebuild(bench: &Bench, kind: Kind) -> Vec<Figure> {
+    measure(bench, kind, BLOBS, &LOST, |server| {
         let request = pb::VolumeEcShardsRebuildRequest { volume_id: 1, ..Default::default() };
         let answer = server.rpc().call(Client::volume_ec_shards_rebuild, request).expect("rebuild");
         assert_eq!(answer.rebuilt_shard_ids, LOST);
@@ -58,38 +64,62 @@ pub fn measure_rebuild(bench: &Bench, kind: Kind) -> Vec<Figure> {
 }
 
 /// Times a `job` that makes the shards that were `removed`. What it reads is in the page cache.
-fn measure(bench: &Bench, kind: Kind, removed: &[u32], job: fn(&VolumeServer)) -> Vec<Figure> {
-    let (original, cluster) = (bench.erasure_original.get_or_init(Original::upload), Cluster::start());
+fn measure(bench: &Bench, kind: Kind, blobs: u64, removed: &[u32], job: fn(&VolumeServer)) -> Vec<Figure> {
+    let (original, cluster) = (bench.fixture(|| Original::write(blobs)), Cluster::start());
     let mut server = cluster.volume_server(kind).under(bench.cores.one()).stopped();
-    copy_files(&original.folder, server.dir(), "1.");
+    for name in ["1.dat", "1.idx"] {
+        fs::hard_link(original.folder.join(name), server.file(name)).expect("link a file");
+    }
+    copy_files(&original.folder, server.dir(), "1.vif");
     server.start();
-    generate(&server);
     let shard = |id: u32| server.file(&format!("1.ec{id:02}"));
     let checksums =
-        || Vec::from_iter((0..14).map(|id| crc_fast::crc32_iscsi(&fs::read(shard(id)).expect("a shard"))));
-
-    let (mut cpu, mut wall) = (0.0, 0.0);
-    for _ in 0..REPEATS {
-        assert_eq!(&checksums(), original.checksums.get_or_init(checksums), "the shards differ");
-        removed.iter().for_each(|&id| fs::remove_file(shard(id)).expect("remove a shard"));
-        machine::settle();
-        let (cpu_before, start) = (machine::cpu_seconds(server.pid()), Instant::now());
-        job(&server);
-        wall += start.elapsed().as_secs_f64();
-        cpu += machine::cpu_seconds(server.pid()) - cpu_before;
+        || Vec::from_iter(SHARDS.map(|id| crc_fast::crc32_iscsi(&fs::read(shard(id)).expect("a shard"))));
+    let assert_same =
+        || assert_eq!(&checksums(), original.checksums.get_or_init(checksums), "the shards differ");
+    if removed.len() < SHARDS.len() {
+        generate(&server, 1);
+        assert_same();
     }
-    assert_eq!(Some(&checksums()), original.checksums.get(), "the shards differ");
-    let mebibytes = f64::from(REPEATS) * file_len(&server.file("1.dat")) as f64 / f64::from(1 << 20);
-    vec![Figure::rate("MiB a CPU-second", mebibytes / cpu), Figure::rate("MiB a second", mebibytes / wall)]
+
+    let (repeats, mut cpu, mut wall) = (BLOBS_TIMED.div_ceil(blobs), 0.0, 0.0);
+    for _ in 0..repeats {
+        removed.iter().for_each(|&id| _ = fs::remove_file(shard(id)));
+        let ((), spent) = machine::cpu_spent(slice::from_ref(&server), || {
+            let start = Instant::now();
+            job(&server);
+            wall += start.elapsed().as_secs_f64();
+        });
+        cpu += spent;
+        assert_same();
+    }
+    let mebibytes = (repeats * file_len(&server.file("1.dat"))) as f64 / f64::from(1 << 20);
+    vec![
+        Figure::rate("MiB per CPU-second", mebibytes / cpu),
+        Figure::rate("MiB a second", mebibytes / wall),
+        Figure::cost("peak resident MB", server.peak_resident_mb() as f64),
+    ]
 }
 
-fn generate(server: &VolumeServer) {
-    let request = pb::VolumeEcShardsGenerateRequest { volume_id: 1, ..Default::default() };
+fn generate(server: &VolumeServer, volume_id: u32) {
+    let request = pb::VolumeEcShardsGenerateRequest { volume_id, ..Default::default() };
     server.rpc().call(Client::volume_ec_shards_generate, request).expect("encode");
 }
 
+/// Leaves a volume as its shards, less those that are `lost`.
+pub fn replace_by_shards(server: &VolumeServer, volume_id: u32, lost: &[u32]) {
+    generate(server, volume_id);
+    let shard = |id: &u32| server.file(&format!("{volume_id}.ec{id:02}"));
+    lost.iter().for_each(|id| fs::remove_file(shard(id)).expect("remove a shard"));
+    let shard_ids = SHARDS.filter(|id| !lost.contains(id)).collect();
+    let mount = pb::VolumeEcShardsMountRequest { volume_id, shard_ids, ..Default::default() };
+    server.rpc().call(Client::volume_ec_shards_mount, mount).expect("mount");
+    let delete = pb::VolumeDeleteRequest { volume_id, ..Default::default() };
+    server.rpc().call(Client::volume_delete, delete).expect("delete");
+}
+
 /// Parity for ten pieces of 32 KiB on each kernel that this processor has. Go has no part in this row.
-pub fn measure_kernels(_: &Bench, kind: Kind) -> Vec<Figure> {
+pub fn kernels(_: &Bench, kind: Kind) -> Vec<Figure> {
     const PIECE_LEN: usize = 32 << 10;
     let inputs = Vec::from_iter((0..10).map(|seed| noise(seed, PIECE_LEN)));
     let inputs = Vec::from_iter(inputs.iter().map(Vec::as_slice));

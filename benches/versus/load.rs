@@ -10,33 +10,31 @@ use std::{
 use memchr::memmem;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     runtime,
     task::JoinSet,
 };
 
-use crate::harness::{Endpoint, Fid, PATIENCE, Part, noise};
+use crate::{
+    harness::{Endpoint, Fid, PATIENCE, Part, noise},
+    protection::Stream,
+    requests::Traffic,
+};
 
-/// Keys go round this many volumes, numbered from 1.
-pub const VOLUMES: u32 = 4;
-
-/// Where a blob holds its own key, which makes each one different.
+/// Where a blob holds its own number, which makes each one different.
 const STAMP: Range<usize> = 8..16;
 const FID_TEMPLATE: &str = "V,KKKKKKKKCCCCCCCC";
 const MAX_HEAD: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub enum Action {
-    Upload { query: &'static str },
+    Upload,
     Read,
 }
 
-#[derive(Clone)]
 pub struct Load {
     pub address: String,
     pub action: Action,
-    pub blob_size: usize,
-    pub connections: usize,
+    pub traffic: Traffic,
 }
 
 pub struct Outcome {
@@ -46,6 +44,16 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn new(elapsed: Duration, mut latencies: Vec<Duration>) -> Self {
+        latencies.sort_unstable();
+        Self { elapsed, latencies }
+    }
+
+    /// Together with a load that ran at the same time.
+    pub fn beside(self, other: Self) -> Self {
+        Self::new(self.elapsed.max(other.elapsed), [self.latencies, other.latencies].concat())
+    }
+
     pub fn requests(&self) -> u64 {
         self.latencies.len() as u64
     }
@@ -56,32 +64,31 @@ impl Outcome {
 }
 
 impl Load {
-    /// Makes a request for each key in turn, until they run out or `duration` has passed.
-    pub fn run(&self, keys: impl Iterator<Item = u64> + Send + 'static, duration: Duration) -> Outcome {
+    /// Makes a request for each blob in turn, until they run out or `duration` has passed.
+    pub fn run(&self, numbers: impl Iterator<Item = u64> + Send + 'static, duration: Duration) -> Outcome {
         let runtime = runtime::Builder::new_current_thread().enable_all().build().expect("a runtime");
         runtime.block_on(async {
             let mut clients = Vec::new();
-            for _ in 0..self.connections {
+            for _ in 0..self.traffic.connections {
                 clients.push(Client::connect(self).await);
             }
-            let keys = Arc::new(Mutex::new(keys));
+            let numbers = Arc::new(Mutex::new(numbers));
             let start = Instant::now();
             let tasks: JoinSet<_> =
-                clients.into_iter().map(|client| client.run(keys.clone(), start, duration)).collect();
+                clients.into_iter().map(|client| client.run(numbers.clone(), start, duration)).collect();
             let finished = tokio::time::timeout(duration + PATIENCE, tasks.join_all()).await;
-            let elapsed = start.elapsed();
-            let mut latencies = finished.expect("the server stopped answering").concat();
-            latencies.sort_unstable();
-            Outcome { elapsed, latencies }
+            Outcome::new(start.elapsed(), finished.expect("the server stopped answering").concat())
         })
     }
 }
 
 struct Client {
-    stream: TcpStream,
+    stream: Box<dyn Stream>,
     action: Action,
+    traffic: Traffic,
     request: Vec<u8>,
     fid_at: usize,
+    token_at: usize,
     /// Where the blob starts in an upload.
     blob_at: usize,
     /// What a read must return.
@@ -91,20 +98,26 @@ struct Client {
 
 impl Client {
     async fn connect(load: &Load) -> Self {
-        let stream = TcpStream::connect(&load.address).await.expect("connect");
-        stream.set_nodelay(true).expect("set TCP_NODELAY");
-        let blob = noise(0, load.blob_size);
-        let request = match load.action {
-            Action::Upload { query } => {
+        let Load { address, action, traffic } = load;
+        let blob = noise(0, traffic.blob_size);
+        let mut request = match action {
+            Action::Upload => {
                 let part = Part::file("blob.bin", &blob).header("Content-Type", "application/octet-stream");
-                load.address.post(format!("{FID_TEMPLATE}{query}")).multipart([part]).to_bytes()
+                address.post(format!("{FID_TEMPLATE}{}", traffic.query)).multipart([part])
             }
-            Action::Read => load.address.get(FID_TEMPLATE).to_bytes(),
+            Action::Read => address.get(FID_TEMPLATE),
         };
+        let token = traffic.protection.token(FID_TEMPLATE.as_bytes());
+        if let Some(token) = &token {
+            request = request.header("Authorization", format!("Bearer {token}"));
+        }
+        let request = request.to_bytes();
         Self {
-            stream,
-            action: load.action,
+            stream: traffic.protection.connect(address).await,
+            action: *action,
+            traffic: *traffic,
             fid_at: memmem::find(&request, FID_TEMPLATE.as_bytes()).expect("the file id"),
+            token_at: token.and_then(|token| memmem::find(&request, token.as_bytes())).unwrap_or_default(),
             blob_at: memmem::find(&request, &blob[..STAMP.end]).unwrap_or_default(),
             request,
             answer: vec![0; MAX_HEAD + blob.len()],
@@ -114,17 +127,17 @@ impl Client {
 
     async fn run(
         mut self,
-        keys: Arc<Mutex<impl Iterator<Item = u64>>>,
+        numbers: Arc<Mutex<impl Iterator<Item = u64>>>,
         start: Instant,
         duration: Duration,
     ) -> Vec<Duration> {
-        let next_key = || keys.lock().expect("no panic while taking a key").next();
+        let next_number = || numbers.lock().expect("no panic while taking a number").next();
         let mut latencies = Vec::new();
         let mut sent = Instant::now();
         while sent - start < duration
-            && let Some(key) = next_key()
+            && let Some(number) = next_number()
         {
-            self.exchange(key).await;
+            self.exchange(number).await;
             let answered = Instant::now();
             latencies.push(answered - sent);
             sent = answered;
@@ -132,19 +145,25 @@ impl Client {
         latencies
     }
 
-    async fn exchange(&mut self, key: u64) {
-        let fid = Fid::new(1 + (key % u64::from(VOLUMES)) as u32, key);
-        write_fid(&mut self.request[self.fid_at..][..FID_TEMPLATE.len()], fid);
+    async fn exchange(&mut self, number: u64) {
+        let Traffic { volumes, key_of, protection, .. } = self.traffic;
+        let fid = Fid::new(1 + (number % u64::from(volumes)) as u32, key_of(number).into());
+        let text = &mut self.request[self.fid_at..][..FID_TEMPLATE.len()];
+        write_fid(text, fid);
+        if let Some(token) = protection.token(text) {
+            self.request[self.token_at..][..token.len()].copy_from_slice(token.as_bytes());
+        }
         let blob = match self.action {
-            Action::Upload { .. } => &mut self.request[self.blob_at..],
+            Action::Upload => &mut self.request[self.blob_at..],
             Action::Read => &mut self.blob[..],
         };
-        blob[STAMP].copy_from_slice(&key.to_be_bytes());
+        blob[STAMP].copy_from_slice(&number.to_be_bytes());
 
         self.stream.write_all(&self.request).await.expect("send a request");
+        self.stream.flush().await.expect("send a request");
         let body = self.receive().await;
         let sound = match self.action {
-            Action::Upload { .. } => self.answer.starts_with(b"HTTP/1.1 201"),
+            Action::Upload => self.answer.starts_with(b"HTTP/1.1 201"),
             Action::Read => {
                 self.answer.starts_with(b"HTTP/1.1 200") && self.answer[body.clone()] == self.blob
             }

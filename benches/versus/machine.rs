@@ -2,8 +2,13 @@
 
 use std::{
     fs,
+    path::Path,
     process::{self, Command, Stdio},
 };
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::harness::VolumeServer;
 
 /// Lists of cores, as `taskset` takes them.
 pub struct Cores {
@@ -35,8 +40,21 @@ impl Cores {
     }
 }
 
+pub fn allow_many_connections() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).expect("raise the limit on open files");
+}
+
+/// The result of `work`, and the CPU-seconds that `servers` spent meanwhile.
+pub fn cpu_spent<T>(servers: &[VolumeServer], work: impl FnOnce() -> T) -> (T, f64) {
+    let so_far = || servers.iter().map(|server| cpu_seconds(server.pid())).sum::<f64>();
+    settle();
+    let before = so_far();
+    (work(), so_far() - before)
+}
+
 /// User and system time of all threads so far.
-pub fn cpu_seconds(pid: u32) -> f64 {
+fn cpu_seconds(pid: u32) -> f64 {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).expect("a running process");
     let (_, after_name) = stat.rsplit_once(") ").expect("a process name");
     let ticks: f64 =
@@ -53,6 +71,13 @@ pub fn resident_bytes(pid: u32) -> f64 {
 /// Writes out what earlier work left in the page cache, so that the next measurement does not pay for it.
 pub fn settle() {
     rustix::fs::sync();
+}
+
+/// Takes a file out of the page cache.
+pub fn evict(path: &Path) {
+    let file = fs::File::open(path).expect("open a file");
+    file.sync_all().expect("sync a file");
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).expect("evict a file");
 }
 
 pub fn description() -> String {

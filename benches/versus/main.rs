@@ -5,85 +5,32 @@
 #[path = "../../tests/cluster/harness/mod.rs"]
 mod harness;
 
+mod end_to_end;
 mod erasure;
 mod load;
 mod machine;
 mod maintenance;
+mod protection;
 mod report;
 mod requests;
+mod rows;
 mod startup;
 
-use std::{cell::OnceCell, process::ExitCode, time::Duration};
+use std::{any::Any, cell::OnceCell, process::ExitCode, time::Duration};
 
 use clap::Parser;
 
 use harness::{Go, Kind, Ours};
 use machine::Cores;
 use report::Figure;
-use requests::{LARGE, SMALL, Uploads};
-
-/// One kind of work. `run` sets it up afresh, measures it, and checks the result.
-struct Row {
-    name: &'static str,
-    work: &'static str,
-    run: fn(&Bench, Kind) -> Vec<Figure>,
-}
-
-const ROWS: &[Row] = &[
-    Row {
-        name: "small-upload",
-        work: "1 KiB multipart uploads, 64 connections, 4 volumes",
-        run: |bench, kind| Uploads::of(SMALL).measure(bench, kind),
-    },
-    Row {
-        name: "small-read",
-        work: "1 KiB random reads, 64 connections, 4 volumes",
-        run: |bench, kind| requests::measure_reads(bench, kind, SMALL),
-    },
-    Row {
-        name: "large-upload",
-        work: "4 MiB multipart uploads, 4 connections",
-        run: |bench, kind| Uploads::of(LARGE).measure(bench, kind),
-    },
-    Row {
-        name: "large-read",
-        work: "4 MiB random reads, 4 connections",
-        run: |bench, kind| requests::measure_reads(bench, kind, LARGE),
-    },
-    Row {
-        name: "fsync",
-        work: "1 KiB uploads with fsync=true",
-        run: |bench, kind| Uploads { query: "?fsync=true", ..Uploads::of(SMALL) }.measure(bench, kind),
-    },
-    Row {
-        name: "replicated",
-        work: "1 KiB uploads, replication 001, both servers counted",
-        run: |bench, kind| Uploads { copies: 2, ..Uploads::of(SMALL) }.measure(bench, kind),
-    },
-    Row {
-        name: "vacuum",
-        work: "Vacuum 512 MiB of 256 KiB blobs, a third deleted",
-        run: maintenance::measure_vacuum,
-    },
-    Row {
-        name: "vacuum-wait",
-        work: "Vacuum a million needles under reads and writes",
-        run: maintenance::measure_vacuum_wait,
-    },
-    Row { name: "scrub", work: "Full scrub of 512 MiB of 256 KiB blobs", run: maintenance::measure_scrub },
-    Row { name: "copy", work: "Copy that volume, both servers counted", run: maintenance::measure_copy },
-    Row { name: "start", work: "Start on 10 full volumes, all cores", run: startup::measure_start },
-    Row { name: "ec-encode", work: "Erasure coding 512 MiB of 256 KiB blobs", run: erasure::measure_encode },
-    Row { name: "ec-rebuild", work: "Rebuilding four shards of that volume", run: erasure::measure_rebuild },
-    Row { name: "ec-kernels", work: "Reed-Solomon 10+4 alone, in the cache", run: erasure::measure_kernels },
-    Row { name: "idle", work: "An idle server with no volumes", run: startup::measure_idle },
-];
+use rows::{GROUPS, Row};
 
 /// Compares Go's volume server and ours on the same work.
 #[derive(Parser)]
 #[command(name = "versus", after_help = list_of_rows())]
 struct Options {
-    /// Run only the rows whose names contain one of these
+    /// The groups or rows to run. A row is also chosen by how its name starts
+    #[arg(default_value = "usual")]
     filters: Vec<String>,
     /// How long each measurement lasts
     #[arg(long, default_value = "5", value_parser = parse_seconds)]
@@ -91,9 +38,6 @@ struct Options {
     /// How often to measure; the table shows the median
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
-    /// The number of needles in the `start` row
-    #[arg(long, default_value_t = 10_000_000, value_parser = clap::value_parser!(u64).range(1000..))]
-    needles: u64,
     /// Leave Go out, as when profiling
     #[arg(long)]
     only_ours: bool,
@@ -102,32 +46,38 @@ struct Options {
     bench: bool,
 }
 
-/// What all rows share.
-struct Bench {
-    options: Options,
-    cores: Cores,
-    full_volumes: OnceCell<startup::FullVolumes>,
-    erasure_original: OnceCell<erasure::Original>,
+/// What the runs of one row share.
+struct Bench<'a> {
+    options: &'a Options,
+    cores: &'a Cores,
+    fixture: OnceCell<Box<dyn Any>>,
+}
+
+impl Bench<'_> {
+    /// What the row's first run has made for all of them.
+    fn fixture<T: Any>(&self, make: impl FnOnce() -> T) -> &T {
+        self.fixture.get_or_init(|| Box::new(make())).downcast_ref().expect("one fixture for each row")
+    }
+}
+
+fn rows_named(filter: &str) -> impl Iterator<Item = &'static Row> {
+    let rows = GROUPS.into_iter().flat_map(|(group, rows)| rows.iter().map(move |row| (group, row)));
+    rows.filter(move |(group, row)| *group == filter || row.name.starts_with(filter)).map(|(_, row)| row)
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
-    if let Some(filter) =
-        options.filters.iter().find(|filter| !ROWS.iter().any(|row| row.name.contains(*filter)))
-    {
+    let Options { filters, runs, seconds, only_ours, .. } = &options;
+    if let Some(filter) = filters.iter().find(|filter| rows_named(filter).next().is_none()) {
         eprintln!("No row is named {filter}.\n\n{}", list_of_rows());
         return ExitCode::FAILURE;
     }
-    let bench = Bench {
-        options,
-        cores: Cores::claim(),
-        full_volumes: OnceCell::new(),
-        erasure_original: OnceCell::new(),
-    };
-    let Options { filters, runs, seconds, only_ours, .. } = &bench.options;
+    let cores = Cores::claim();
+    machine::allow_many_connections();
 
     let mut table = report::Table::default();
-    for row in ROWS.iter().filter(|row| filters.is_empty() || filters.iter().any(|f| row.name.contains(f))) {
+    for row in filters.iter().flat_map(|filter| rows_named(filter)) {
+        let bench = Bench { options: &options, cores: &cores, fixture: OnceCell::new() };
         let (mut go, mut ours) = (Vec::new(), Vec::new());
         // Taking turns spreads a change in the machine's speed over both.
         for _ in 0..*runs {
@@ -153,12 +103,15 @@ fn main() -> ExitCode {
 fn run_once(bench: &Bench, row: &Row, kind: Kind) -> Vec<Figure> {
     let figures = (row.run)(bench, kind);
     let line: Vec<_> = figures.iter().map(Figure::to_string).collect();
-    eprintln!("{:<13} {:<5} {}", row.name, format!("{kind:?}"), line.join("; "));
+    eprintln!("{:<14} {:<5} {}", row.name, format!("{kind:?}"), line.join("; "));
     figures
 }
 
 fn list_of_rows() -> String {
-    ROWS.iter().fold("Rows:".into(), |list, row| format!("{list}\n  {:<13} {}", row.name, row.work))
+    let group = |(name, rows): (&str, &[Row])| {
+        rows.iter().fold(format!("{name}:"), |list, row| format!("{list}\n  {:<14} {}", row.name, row.work))
+    };
+    GROUPS.map(group).join("\n\n")
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

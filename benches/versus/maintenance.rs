@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    slice,
     sync::atomic::{AtomicBool, Ordering},
     thread,
     time::{Duration, Instant},
@@ -26,7 +27,7 @@ pub fn measure_vacuum(bench: &Bench, kind: Kind) -> Vec<Figure> {
     let cluster = Cluster::start();
     let server = LARGE.serve(bench, &cluster, kind);
     LARGE.delete_a_third(&server);
-    let figures = measure(&[&server], LARGE.mebibytes(), || vacuum(&server));
+    let figures = measure(slice::from_ref(&server), LARGE.mebibytes(), || vacuum(&server));
     assert_eq!(server.volume_status(1).file_count, LARGE.survivors().count() as u64);
     LARGE.verify(&server, LARGE.survivors());
     figures
@@ -36,17 +37,18 @@ pub fn measure_scrub(bench: &Bench, kind: Kind) -> Vec<Figure> {
     let cluster = Cluster::start();
     let server = LARGE.serve(bench, &cluster, kind);
     let scrubs = || (0..SCRUBS).for_each(|_| server.assert_scrubs_clean());
-    measure(&[&server], LARGE.mebibytes() * f64::from(SCRUBS), scrubs)
+    measure(slice::from_ref(&server), LARGE.mebibytes() * f64::from(SCRUBS), scrubs)
 }
 
 pub fn measure_copy(bench: &Bench, kind: Kind) -> Vec<Figure> {
     let cluster = Cluster::start();
-    let source = LARGE.serve(bench, &cluster, kind);
-    let target = cluster.volume_server(kind).under(bench.cores.one()).start();
+    let servers =
+        [LARGE.serve(bench, &cluster, kind), cluster.volume_server(kind).under(bench.cores.one()).start()];
+    let [source, target] = &servers;
     let order = VolumeCopyRequest { volume_id: 1, source_data_node: source.address(), ..Default::default() };
     let copy = || drop(target.rpc().stream(Client::volume_copy, order).expect("copy"));
-    let figures = measure(&[&source, &target], LARGE.mebibytes(), copy);
-    LARGE.verify(&target, 1..=LARGE.needles);
+    let figures = measure(&servers, LARGE.mebibytes(), copy);
+    LARGE.verify(target, 1..=LARGE.needles);
     figures
 }
 
@@ -123,15 +125,15 @@ fn vacuum(server: &VolumeServer) {
         .expect("commit");
 }
 
-fn measure(servers: &[&VolumeServer], mebibytes: f64, work: impl FnOnce()) -> Vec<Figure> {
-    let cpu_seconds = || servers.iter().map(|server| machine::cpu_seconds(server.pid())).sum::<f64>();
-    machine::settle();
-    let (before, start) = (cpu_seconds(), Instant::now());
-    work();
-    let seconds = start.elapsed().as_secs_f64();
-    // What a server leaves for after its answer, such as closing old files, counts too.
-    thread::sleep(Duration::from_secs(1));
-    let spent = cpu_seconds() - before;
+fn measure(servers: &[VolumeServer], mebibytes: f64, work: impl FnOnce()) -> Vec<Figure> {
+    let (seconds, spent) = machine::cpu_spent(servers, || {
+        let start = Instant::now();
+        work();
+        let seconds = start.elapsed().as_secs_f64();
+        // What a server leaves for after its answer, such as closing old files, counts too.
+        thread::sleep(Duration::from_secs(1));
+        seconds
+    });
     vec![
         Figure::rate("MiB a second", mebibytes / seconds),
         Figure::rate("MiB per CPU-second", mebibytes / spent),

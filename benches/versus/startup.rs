@@ -13,7 +13,7 @@ use crc_fast::CrcAlgorithm::Crc32Iscsi;
 
 use crate::{
     Bench,
-    harness::{Cluster, Endpoint, Fid, IndexRow, Kind, Sandbox, noise},
+    harness::{Cluster, Endpoint, Fid, IndexRow, Kind, Sandbox, VolumeServer, noise, wait_until},
     machine,
     report::Figure,
 };
@@ -23,25 +23,33 @@ const VOLUMES: u32 = 10;
 const UPLOADERS: usize = 64;
 const SAMPLES: u64 = 1000;
 
-/// The time until every volume has answered a read, with the files in the page cache, and the memory then.
-pub fn measure_start(bench: &Bench, kind: Kind) -> Vec<Figure> {
-    let needles = bench.options.needles;
-    let volumes = bench.full_volumes.get_or_init(|| FullVolumes::write(needles));
-    let cluster = Cluster::start();
-    let mut server = cluster.volume_server(kind).dirs([&volumes.folder]).under(bench.cores.all()).stopped();
-    machine::settle();
+/// How the ids of a volume's needles follow each other.
+#[derive(Clone, Copy)]
+pub enum Ids {
+    /// By a master's counter.
+    Dealt,
+    /// By a master's clock, as with its snowflake sequencer.
+    Sparse,
+    Shuffled,
+}
 
-    let start = Instant::now();
-    server.spawn();
-    for fid in &volumes.last_needles {
-        while !server.get(fid).try_send().is_ok_and(|answer| answer.body == content(fid.key)) {
-            assert!(server.is_running() && start.elapsed().as_secs() < 600, "{fid} was never served");
-            thread::sleep(Duration::from_millis(2));
+impl Ids {
+    fn key(self, number: u64) -> u64 {
+        match self {
+            Self::Dealt | Self::Shuffled => number,
+            Self::Sparse => (1 << 60) + (number << 24) + fastrand::Rng::with_seed(number).u64(..1 << 12),
         }
     }
-    let seconds = start.elapsed().as_secs_f64();
+}
 
-    for key in (1..=needles).step_by((needles / SAMPLES) as usize) {
+/// The time until every volume has answered a read, with the files in the page cache, and the memory then.
+pub fn start(bench: &Bench, kind: Kind, needles: u64, ids: Ids) -> Vec<Figure> {
+    let volumes = bench.fixture(|| FullVolumes::write(needles, ids));
+    let cluster = Cluster::start();
+    let mut server = cluster.volume_server(kind).dirs([&volumes.folder]).under(bench.cores.all()).stopped();
+    let seconds = seconds_to_serve(&mut server, &volumes.last_needles);
+
+    for key in (1..=needles).step_by((needles / SAMPLES) as usize).map(|number| ids.key(number)) {
         assert_eq!(server.read(fid_of(key)), content(key));
     }
     let resident = machine::resident_bytes(server.pid());
@@ -53,7 +61,45 @@ pub fn measure_start(bench: &Bench, kind: Kind) -> Vec<Figure> {
     ]
 }
 
-pub fn measure_idle(bench: &Bench, kind: Kind) -> Vec<Figure> {
+pub fn many_volumes(bench: &Bench, kind: Kind) -> Vec<Figure> {
+    const COUNT: u32 = 5000;
+    /// Four heartbeats.
+    const IDLE: Duration = Duration::from_secs(20);
+    let cluster = Cluster::start();
+    let folder = cluster.folder();
+    let write = |volume: u32| {
+        write_volume(&folder.join(volume.to_string()), (1..=100).map(|key| Fid::new(volume, key)), content)
+    };
+    let last_needles: Vec<_> = (1..=COUNT).map(write).collect();
+    let server = cluster.volume_server(kind).dirs([&folder]).flags([format!("-max={COUNT}")]);
+    let mut servers = [server.under(bench.cores.all()).stopped()];
+    let seconds = seconds_to_serve(&mut servers[0], &last_needles[last_needles.len() - 1..]);
+    wait_until("the master knows them all", || {
+        cluster.node(&servers[0]).is_some_and(|node| node["Volumes"] == COUNT)
+    });
+    let ((), spent) = machine::cpu_spent(&servers, || thread::sleep(IDLE));
+    vec![
+        Figure::cost("seconds to start", seconds),
+        Figure::cost("resident MB", machine::resident_bytes(servers[0].pid()) / 1e6),
+        Figure::cost("idle, % of a core", 100.0 * spent / IDLE.as_secs_f64()),
+    ]
+}
+
+/// Starts the server, and waits until it has served each of `needles`.
+fn seconds_to_serve(server: &mut VolumeServer, needles: &[Fid]) -> f64 {
+    machine::settle();
+    let start = Instant::now();
+    server.spawn();
+    for fid in needles {
+        while !server.get(fid).try_send().is_ok_and(|answer| answer.body == content(fid.key)) {
+            assert!(server.is_running() && start.elapsed().as_secs() < 600, "{fid} was never served");
+            thread::sleep(Duration::from_millis(2));
+        }
+    }
+    start.elapsed().as_secs_f64()
+}
+
+pub fn idle(bench: &Bench, kind: Kind) -> Vec<Figure> {
     let cluster = Cluster::start();
     let server = cluster.volume_server(kind).under(bench.cores.all()).start();
     thread::sleep(bench.options.seconds);
@@ -62,19 +108,20 @@ pub fn measure_idle(bench: &Bench, kind: Kind) -> Vec<Figure> {
 }
 
 /// Volumes written directly, since uploading ten million needles would take Go twenty minutes.
-pub struct FullVolumes {
+struct FullVolumes {
     folder: PathBuf,
     last_needles: Vec<Fid>,
     _sandbox: Arc<Sandbox>,
 }
 
 impl FullVolumes {
-    fn write(needles: u64) -> Self {
+    fn write(needles: u64, ids: Ids) -> Self {
         let sandbox = Sandbox::new(vec![]);
         let folder = sandbox.folder();
-        let mut keys: Vec<_> = (1..=needles).collect();
+        let mut keys: Vec<_> = (1..=needles).map(|number| ids.key(number)).collect();
         let mut random = fastrand::Rng::with_seed(0);
-        keys.chunks_mut(UPLOADERS).for_each(|keys| random.shuffle(keys));
+        let shuffled = if matches!(ids, Ids::Shuffled) { keys.len() } else { UPLOADERS };
+        keys.chunks_mut(shuffled).for_each(|keys| random.shuffle(keys));
         let last_needles = (1..=VOLUMES)
             .map(|volume| {
                 let fids = keys.iter().map(|&key| fid_of(key)).filter(|fid| fid.volume == volume);
