@@ -20,6 +20,7 @@ use std::collections::BTreeMap;
 
 pub(crate) use address::{ServerAddress, join_host_port};
 pub(crate) use error::ConfigError;
+pub(crate) use flags::{command, is_switch};
 pub(crate) use settings::*;
 pub(crate) use text::read_text;
 

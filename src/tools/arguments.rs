@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, path::PathBuf};
 
-use clap::{Args, CommandFactory, Parser};
+use clap::{Args, CommandFactory, Parser, ValueEnum};
 
 use crate::format::{Cookie, FileId, FileIdError, NeedleId, OffsetWidth, VolumeId};
 
@@ -28,6 +28,16 @@ pub(super) enum Tool {
     /// Show a volume or a needle, or extract a needle's data
     #[command(after_help = EXIT_STATUS)]
     Inspect(Inspect),
+    /// Print the man page, or a shell's completions
+    Generate { document: Document },
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum Document {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
 }
 
 #[derive(Debug, Args)]
@@ -36,7 +46,7 @@ pub(super) struct Common {
     #[arg(long = "dir", value_name = "LIST", value_delimiter = ',', required = true)]
     pub dirs: Vec<PathBuf>,
     /// The folder of the indexes, if the server is given one
-    #[arg(long = "dir.idx", value_name = "FOLDER")]
+    #[arg(long = "dir.idx", value_name = "DIR")]
     pub index_dir: Option<PathBuf>,
     /// Print one JSON object on each line
     #[arg(long)]
@@ -69,7 +79,7 @@ pub(super) struct Inspect {
     #[command(flatten)]
     pub common: Common,
     /// A volume (3), a file id (3,01637037d6), or a volume and a needle id in hex (3:1)
-    #[arg(value_parser = target)]
+    #[arg(value_name = "TARGET", value_parser = target)]
     pub target: Target,
     /// List the volume's live needles
     #[arg(long, conflicts_with = "extract")]

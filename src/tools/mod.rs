@@ -1,10 +1,11 @@
-//! The commands that work on folders without a server: `check`, `fix` and `inspect`. See `docs/tools.md`.
+//! The commands that need no server: `check`, `fix`, `inspect` and `generate`. See `docs/tools.md`.
 
 mod arguments;
 mod check;
 mod extract;
 mod fix;
 mod folders;
+mod generate;
 mod holders;
 mod inspect;
 mod output;
@@ -68,6 +69,7 @@ pub(crate) fn run() -> Option<ExitCode> {
         Ok(Tool::Check(arguments)) => check::run(&arguments),
         Ok(Tool::Fix(arguments)) => fix::run(&arguments),
         Ok(Tool::Inspect(arguments)) => inspect::run(&arguments),
+        Ok(Tool::Generate { document }) => generate::run(document),
         Err(usage) => usage.exit(),
     };
     Some(ExitCode::from(outcome.map_or_else(complain, Verdict::exit_status)))

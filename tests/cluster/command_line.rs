@@ -1,4 +1,4 @@
-//! The command line and the log, as operators and their charts use them.
+//! The command line and the log, as operators use them.
 
 use std::{fs, sync::Arc};
 
@@ -50,33 +50,6 @@ fn a_mistake_exits_with_one_line_that_names_it() {
             "{line}: {stderr}"
         );
         assert!(words.iter().all(|word| stderr.contains(word)), "{line}: {stderr}");
-    }
-}
-
-#[test]
-fn docker_and_helm_lines_start_a_working_server() {
-    let cluster = Cluster::start();
-    let master = cluster.master_list();
-    let lines: [fn(&str, &str) -> String; 4] = [
-        |a, b| format!("-logtostderr=true volume -dir=/data -max=0 -dir={a},{b} -max=7 -mserver=MASTER"),
-        |a, b| format!("-dir /data -max 0 --dir {a},{b} --max 7 --master MASTER"),
-        |a, b| format!("-logtostderr=true -v=1 volume -dir {a},{b} -max 7,7 {HELM}"),
-        |a, b| format!("-dir {a},{b} -max 7,7 {HELM} -pulseSeconds=5 -index=leveldb -images.fix.orientation"),
-    ];
-    const HELM: &str = "-ip.bind=127.0.0.1 -readMode=proxy -minFreeSpacePercent=0.5 -ip=127.0.0.1 \
-                        -compactionMBps=50 -fileSizeLimitMB=64 -whiteList=127.0.0.1 -master=MASTER";
-    for (line, number) in lines.into_iter().zip(1..) {
-        let (port, a, b) = (Port::reserve(), cluster.folder(), cluster.folder());
-        let line = line(a.to_str().unwrap(), b.to_str().unwrap()).replace("MASTER", &master);
-        let mut server = run(&cluster.sandbox, Ours, &format!("{line} -port={port}"));
-        let node = wait_for("the master lists the server", || {
-            server.assert_running();
-            cluster.node(&port)
-        });
-        assert_eq!(node["Max"], 14, "{line}");
-        port.get("/healthz").send().expect(200);
-        let assigned = cluster.assign(&format!("collection=line{number}&dataNode={}", port.address()));
-        Blobs::default().put(&assigned, assigned.fid, b"hello");
     }
 }
 

@@ -24,6 +24,7 @@ mod offset_widths;
 mod reflection;
 mod same_files;
 mod security;
+mod shipping;
 mod signals;
 mod tiers;
 #[cfg(feature = "external-tools")]
