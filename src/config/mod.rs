@@ -4,10 +4,12 @@
 //! `resolve` combines them into the groups of `settings`.
 
 mod address;
+mod document;
 mod error;
 mod flags;
 mod host;
 mod notices;
+mod probe;
 mod resolve;
 mod settings;
 mod sources;
@@ -19,8 +21,10 @@ mod values;
 use std::collections::BTreeMap;
 
 pub(crate) use address::{ServerAddress, join_host_port};
+pub(crate) use document::{Document, DocumentError, Schema};
 pub(crate) use error::ConfigError;
 pub(crate) use flags::{command, is_switch};
+pub(crate) use probe::ProbeSettings;
 pub(crate) use settings::*;
 pub(crate) use text::read_text;
 
@@ -41,9 +45,7 @@ pub(crate) fn from_process() -> Result<Settings, ConfigError> {
     let env = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
         .collect();
-    let mut settings = parse(&args, &env)?;
-    settings.warnings.extend(notices::unread_volume_file(&settings.security.search_path));
-    Ok(settings)
+    parse(&args, &env)
 }
 
 /// Parses the arguments that follow the program's name.

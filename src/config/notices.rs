@@ -1,7 +1,5 @@
 //! Flags that are accepted and change nothing, so that an operator is told rather than surprised.
 
-use std::path::PathBuf;
-
 use super::sources::Given;
 
 /// Each flag, the values for which we already do what was asked, and why any other has no effect.
@@ -15,10 +13,4 @@ pub(super) fn without_effect(given: &[Given]) -> impl Iterator<Item = String> {
         let value = &*given.iter().rfind(|given| given.flag == *flag)?.value;
         (!honoured.contains(&value)).then(|| format!("-{flag}={value} has no effect: {reason}"))
     })
-}
-
-/// Go reads the settings of a disk probe from `volume.toml`, which it looks for where it looks for `security.toml`.
-pub(super) fn unread_volume_file(search_path: &[PathBuf]) -> Option<String> {
-    let file = search_path.iter().map(|folder| folder.join("volume.toml")).find(|file| file.exists())?;
-    Some(format!("{} has no effect: this version has no disk probe", file.display()))
 }

@@ -260,6 +260,10 @@ impl RawFile for Arc<Handle> {
     fn stat(&self) -> io::Result<Stat> {
         self.with(|file| file.stat())
     }
+
+    fn identity(&self) -> io::Result<(u64, u64)> {
+        Ok(self.identity)
+    }
 }
 
 #[cfg(test)]

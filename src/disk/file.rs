@@ -4,7 +4,10 @@ use std::{
     io::{self, IoSlice},
     ops::Range,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::SystemTime,
 };
 
@@ -21,11 +24,13 @@ struct Opened {
     /// The name at the time of opening, for messages.
     path: PathBuf,
     pool: Arc<Pool>,
+    /// The device has failed a read. Reads that succeed do not touch this.
+    failed_a_read: AtomicBool,
 }
 
 impl File {
     pub(super) fn new(raw: Box<dyn RawFile>, path: &Path, pool: Arc<Pool>) -> Self {
-        Self(Arc::new(Opened { raw, path: path.to_owned(), pool }))
+        Self(Arc::new(Opened { raw, path: path.to_owned(), pool, failed_a_read: false.into() }))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -51,7 +56,9 @@ impl File {
     pub(crate) fn read_exact(&self, mut buffer: &mut [u8], mut offset: u64) -> Result<()> {
         while !buffer.is_empty() {
             let count = progress(|| self.0.raw.read_at(buffer, offset), io::ErrorKind::UnexpectedEof);
-            let count = count.context("read", self.path())?;
+            let count = count.context("read", self.path()).inspect_err(|error| {
+                self.0.failed_a_read.fetch_or(error.is_device_failure(), Relaxed);
+            })?;
             buffer = &mut buffer[count..];
             offset += count as u64;
         }
@@ -141,6 +148,18 @@ impl File {
 
     pub(crate) fn stat(&self) -> Result<Stat> {
         self.0.raw.stat().context("examine", self.path())
+    }
+
+    pub(super) fn identity(&self) -> Result<(u64, u64)> {
+        self.0.raw.identity().context("examine", self.path())
+    }
+
+    pub(crate) fn has_failed_a_read(&self) -> bool {
+        self.0.failed_a_read.load(Relaxed)
+    }
+
+    pub(super) fn forget_failed_reads(&self) {
+        self.0.failed_a_read.store(false, Relaxed);
     }
 }
 

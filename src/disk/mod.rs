@@ -5,6 +5,7 @@
 mod buffer;
 mod descriptors;
 mod durable;
+mod fault;
 #[cfg(test)]
 pub(crate) mod faulty;
 mod file;
@@ -30,6 +31,7 @@ use std::{
 };
 
 pub(crate) use durable::Staged;
+pub(crate) use fault::Fault;
 pub(crate) use file::File;
 pub(crate) use folder::Folder;
 pub(crate) use incoming::Incoming;
@@ -59,6 +61,10 @@ pub(crate) struct Error {
 impl Error {
     pub(crate) fn kind(&self) -> io::ErrorKind {
         self.cause.kind()
+    }
+
+    pub(crate) fn is_device_failure(&self) -> bool {
+        fault::is_device_failure(&self.cause)
     }
 }
 

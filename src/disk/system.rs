@@ -79,4 +79,8 @@ pub(super) trait RawFile: Send + Sync {
     /// Reserves room for `len` bytes without changing the file's length.
     fn preallocate(&self, len: u64) -> io::Result<()>;
     fn stat(&self) -> io::Result<Stat>;
+    /// [`Stat::identity`], which some know without asking the system.
+    fn identity(&self) -> io::Result<(u64, u64)> {
+        Ok(self.stat()?.identity)
+    }
 }

@@ -1,11 +1,11 @@
 //! The `.ecx` file: the rows that were live at the encode, sorted by id. It is searched where it lies, so an
 //! encoded volume costs no memory and no time at start.
 
-use std::cmp::Ordering;
+use std::{cmp::Ordering, path::Path};
 
 use super::{Error, Result};
 use crate::{
-    disk::{self, File, PIECE_LEN},
+    disk::{self, Disk, File, PIECE_LEN},
     format::{NeedleId, OffsetWidth, Row},
     index::IndexFile,
 };
@@ -25,6 +25,19 @@ impl SortedIndex {
         let len = file.stat()?.len;
         let start = file.read_vec(0, len.min(4096) as usize)?;
         Ok(Self { file, len, width: detect_width(&start, len) })
+    }
+
+    /// The same index from `path`, if that has a whole copy which can be read.
+    pub(super) fn reopen(&self, disk: &Disk, path: &Path) -> disk::Result<Option<Self>> {
+        disk.successor(&self.file, path, self.len)?.map(Self::open).transpose()
+    }
+
+    pub(super) fn has_failed_a_read(&self) -> bool {
+        self.file.has_failed_a_read()
+    }
+
+    pub(crate) fn is_lost(&self) -> bool {
+        self.file.is_lost(self.len)
     }
 
     pub(crate) fn width(&self) -> OffsetWidth {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{Holding, Inventory, Journal, Result, ShardFiles, SortedIndex};
 use crate::{
-    disk::{self, File, Open},
+    disk::{self, Fault, File, Open},
     format::{Encoding, Extent, Layout, NeedleId, Row, ShardId, ShardSet, VolumeName},
 };
 
@@ -30,6 +30,8 @@ pub(crate) struct Shard {
     pub(crate) encoded_at_ns: i64,
     pub(crate) len: u64,
     pub(crate) file: File,
+    /// Why it is out of service, apart from the state of its whole folder.
+    pub(crate) fault: Option<Fault>,
 }
 
 impl EncodedVolume {
@@ -44,7 +46,14 @@ impl EncodedVolume {
             for id in inventory.complete_in(holding).iter().filter(|&id| wanted.contains(id)) {
                 let len = holding.shards[&id].len;
                 match files.disk().open(&files.shard(id), Open::Read) {
-                    Ok(file) => shards.push(Shard { id, disk_id: files.disk_id, encoded_at_ns, len, file }),
+                    Ok(file) => shards.push(Shard {
+                        id,
+                        disk_id: files.disk_id,
+                        encoded_at_ns,
+                        len,
+                        file,
+                        fault: None,
+                    }),
                     Err(error) => tracing::error!("{error}"),
                 }
             }
@@ -60,6 +69,18 @@ impl EncodedVolume {
             index,
             shards,
         })
+    }
+
+    /// Whether a read has failed in a way that should be looked into.
+    pub(crate) fn is_suspect(&self) -> bool {
+        let mut in_service = self.shards.iter().filter(|shard| shard.fault.is_none());
+        in_service.any(|shard| shard.file.has_failed_a_read() || self.index.has_failed_a_read())
+    }
+
+    /// A copy of the index that can be read, for when the one in use cannot.
+    pub(crate) fn spare_index(&self, inventory: &Inventory) -> Option<SortedIndex> {
+        let mut copies = inventory.indexes().into_iter().filter(|_| inventory.encoding() == self.encoding);
+        copies.find_map(|(files, path, _)| self.index.reopen(files.disk(), path).ok()?)
     }
 
     pub(crate) fn layout(&self) -> Layout {

@@ -4,12 +4,13 @@ use std::time::UNIX_EPOCH;
 
 use http::StatusCode;
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::body::Response;
 use super::call::Call;
 use super::json::is_default;
 use super::reply;
-use crate::store::{DiskLocation, Mounted};
+use crate::store::{DiskLocation, Mounted, Troubles};
 use crate::volume::Access;
 
 #[derive(Serialize)]
@@ -82,9 +83,30 @@ pub(super) fn report(call: &Call) -> Response {
     reply::json(StatusCode::OK, &report, call.query)
 }
 
-/// A lost master or peer is no reason to fail: a probe would restart a server that is serving.
+/// A lost master, peer or volume is no reason to fail: a probe would restart a server that is serving. The body
+/// lists what is out of service, and is empty if nothing is.
 pub(super) fn health(call: &Call) -> Response {
-    reply::empty(if call.api.node.is_leaving() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK })
+    let (node, store) = (&call.api.node, call.api.node.store());
+    let serves = !node.is_leaving() && store.working_locations().next().is_some();
+    let status = if serves { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    let troubles = store.troubles();
+    if troubles == Troubles::default() {
+        return reply::empty(status);
+    }
+    let Troubles { folders, volumes, shards, unloadable } = troubles;
+    let folders =
+        folders.iter().map(|(dir, error)| json!({"Dir": dir.display().to_string(), "Error": error}));
+    let volumes = volumes.iter().map(|&(id, fault)| (id, fault.to_string())).chain(unloadable);
+    let volumes = volumes.map(|(id, error)| json!({"Id": id.0, "Error": error}));
+    let shards = shards
+        .iter()
+        .map(|(id, shard, fault)| json!({"Id": id.0, "Shard": shard.number(), "Error": fault.words()}));
+    let body = json!({
+        "Disks": Value::from_iter(folders),
+        "Volumes": Value::from_iter(volumes),
+        "EcShards": Value::from_iter(shards),
+    });
+    reply::json(status, &body, call.query)
 }
 
 fn disk(location: &DiskLocation) -> Disk<'_> {

@@ -13,9 +13,10 @@ pub(crate) struct StoreState {
     pub volumes: Vec<VolumeState>,
     pub encoded: Vec<EncodedState>,
     pub io_errors: u64,
-    /// Volumes and shards that were taken out of service after repeated I/O errors.
+    /// Volumes and shards that are out of service, because their files or their disk have failed.
     pub quarantined_volumes: u64,
     pub quarantined_shards: u64,
+    pub unloadable_volumes: u64,
     /// Whether new volumes get 4-byte offsets.
     pub four_byte_offsets: bool,
 }
@@ -38,6 +39,7 @@ pub(crate) struct VolumeState {
     pub deleted_bytes: u64,
     pub refuses_changes: bool,
     pub takes_only_deletes: bool,
+    pub halted: bool,
     pub disk_is_low: bool,
     /// The back end that holds its data, if it is tiered.
     pub backend: Option<String>,
@@ -68,11 +70,24 @@ impl StoreState {
         for (kind, count) in [("ec_shard", self.quarantined_shards), ("volume", self.quarantined_volumes)] {
             add(
                 "io_quarantine",
-                "Volumes and shards out of service after I/O errors.",
+                "Volumes and shards out of service because their files or their disk have failed.",
                 &[("kind", kind)],
                 count,
             );
         }
+        let halted = self.volumes.iter().filter(|volume| volume.halted).count() as u64;
+        add(
+            "halted_volumes",
+            "Volumes that take no changes because their files cannot be written.",
+            &[],
+            halted,
+        );
+        add(
+            "unloadable_volumes",
+            "Volumes in the folders that failed to load.",
+            &[],
+            self.unloadable_volumes,
+        );
         for folder in &self.folders {
             let labels = |kind| [("name", &*folder.name), ("type", kind)];
             add(

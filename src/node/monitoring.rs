@@ -14,19 +14,21 @@ use crate::volume::Access;
 impl Node {
     /// Waits for no disk, but walks every volume.
     pub(crate) fn metrics(&self) -> String {
-        let failed = self.store.failed_folders().iter();
-        let failed = failed.map(|dir| FolderState {
+        let failed = self.store.failed_folders().map(|dir| FolderState {
             name: dir.display().to_string(),
             failed: true,
             ..Default::default()
         });
+        let troubles = self.store.troubles();
         crate::metrics::render(&StoreState {
             folders: self.store.capacities().iter().map(folder).chain(failed).collect(),
             volumes: self.store.volumes().values().map(volume).collect(),
             encoded: self.store.encoded_volumes().values().map(encoded).collect(),
             io_errors: disk::io_errors(),
+            quarantined_volumes: troubles.volumes.len() as u64,
+            quarantined_shards: troubles.shards.len() as u64,
+            unloadable_volumes: troubles.unloadable.len() as u64,
             four_byte_offsets: self.release().starts_with(OffsetWidth::Four.build_name()),
-            ..Default::default()
         })
     }
 
@@ -79,7 +81,7 @@ fn folder(Capacity { location, space, max_volumes, .. }: &Capacity) -> FolderSta
         total_bytes: space.total,
         free_bytes: space.free,
         reserved_bytes: location.settings.min_free_space.bytes_of(space.total),
-        failed: false,
+        failed: location.fault().is_some(),
     }
 }
 
@@ -99,6 +101,7 @@ fn volume(Mounted { volume, .. }: &Mounted) -> VolumeState {
         deleted_bytes: status.totals.deleted_bytes,
         refuses_changes: status.access == Access::ReadOnly,
         takes_only_deletes: status.access == Access::DeleteOnly,
+        halted: status.halted,
         disk_is_low: status.low_on_space,
         backend: volume.remote_file().map(|file| file.backend_name()),
         detached: status.detached,

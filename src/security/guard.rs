@@ -6,9 +6,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use arc_swap::ArcSwap;
 
 use super::SecurityError;
-use super::document::Document;
 use super::token::{SigningKey, TokenError};
 use super::whitelist::Whitelist;
+use crate::config::Document;
 use crate::format::FileId;
 
 /// Reads and writes have separate keys. A delete is a write.

@@ -20,7 +20,6 @@ use parking_lot::Mutex;
 use tracing::{error, info, warn};
 
 use crate::config::SecuritySettings;
-use document::Document;
 pub(crate) use error::SecurityError;
 use guard::Rules;
 pub(crate) use guard::{Access, Guard};
@@ -42,7 +41,7 @@ pub(crate) struct Security {
 impl Security {
     /// Reads `security.toml` and the certificates, and watches the latter for as long as the result lives.
     pub(crate) fn load(settings: &SecuritySettings) -> Result<Arc<Self>, SecurityError> {
-        let document = Document::load(settings)?;
+        let document = document::load(settings)?;
         let security = Arc::new(Self {
             guard: Guard::new(Rules::read(&document, &settings.whitelist)?),
             endpoints: Endpoints::open(TlsPlan::read(&document)?)?,
@@ -72,7 +71,7 @@ impl Security {
 
     fn try_reload(&self) -> Result<(), SecurityError> {
         let mut source = self.source.lock();
-        let document = Document::load(&self.settings)?;
+        let document = document::load(&self.settings)?;
         if let (Some(path), None) = (&*source, &document.path) {
             return Err(SecurityError::file(path, "it is gone"));
         }

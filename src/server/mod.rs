@@ -15,7 +15,7 @@ use self::{
 };
 use crate::{
     cluster::Dialer,
-    config::{self, Settings},
+    config::{self, DocumentError, ProbeSettings, Settings},
     disk, grpc,
     http::{self, Api},
     logging::{self, LogError},
@@ -35,6 +35,8 @@ enum ServerError {
     Log(#[from] LogError),
     #[error(transparent)]
     Security(#[from] SecurityError),
+    #[error(transparent)]
+    Document(#[from] DocumentError),
     #[error(transparent)]
     Store(#[from] StartError),
     #[error(transparent)]
@@ -83,12 +85,14 @@ fn start(settings: Settings) -> Result<(), ServerError> {
 async fn serve(settings: Settings) -> Result<(), ServerError> {
     let mut signals = Signals::install()?;
     let security = Security::load(&settings.security)?;
+    let probe = ProbeSettings::load(&settings.security)?;
     // Bound first, so that a port in use is reported before a long load and not after it.
     let ports = Ports::bind(&settings.network).await?;
     let monitoring = Monitoring::bind(&settings).await?;
     let store_settings = settings.store.clone();
     let store = Arc::new(disk::background(move || Store::open(&store_settings)).await?);
     store.start_upkeep();
+    store.watch_disks(&probe);
 
     let dialer = Dialer::new(ports.ip, &security);
     let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone()));

@@ -48,7 +48,7 @@ impl Capacity {
     pub(super) fn free_shard_slots(&self) -> u64 {
         let slots = self.max_volumes.unwrap_or(u32::MAX).saturating_sub(self.usage.volumes);
         let free = (u64::from(slots) * u64::from(SHARDS_PER_SLOT)).saturating_sub(self.usage.shards.into());
-        if self.location.folder.is_low_on_space() { 0 } else { free }
+        if self.location.takes_more() { free } else { 0 }
     }
 
     fn has_room(&self) -> bool {
@@ -85,6 +85,7 @@ impl Store {
             }
             let space = location.space();
             let max_volumes = match location.settings.max_volumes {
+                _ if location.fault().is_some() => Some(0),
                 // This tells the master to send no more.
                 _ if location.folder.is_low_on_space() => Some(usage.slots()),
                 0 => sizing.map(|sizing| as_many_as_fit(usage, space.free, sizing.volume_size_limit)),

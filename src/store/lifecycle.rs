@@ -46,7 +46,7 @@ impl Store {
             return Err(StoreError::Exists(id));
         }
         // An unmounted volume is somebody's data all the same.
-        for location in &self.locations {
+        for location in self.working_locations() {
             if location.files(name.clone()).exist()? {
                 return Err(StoreError::Exists(id));
             }
@@ -107,7 +107,7 @@ impl Store {
         // A second copy on another disk would bring the volume back at the next start.
         let _claim = self.claims.claim(id);
         if condition.is_unconditional() && self.volume(id).is_err() {
-            for files in self.locations.iter().map(|location| location.files(name.clone())) {
+            for files in self.working_locations().map(|location| location.files(name.clone())) {
                 if files.exist()? {
                     files.delete(REASON)?;
                 }
@@ -152,6 +152,7 @@ impl Store {
     }
 
     pub(super) fn insert(&self, mounted: Mounted) {
+        self.unloadable.lock().remove(&mounted.volume.id());
         let width = mounted.volume.status().width;
         let is_first_of_its_width = self.width_counts().contains(&(width, 0));
         self.edit_volumes(|volumes| drop(volumes.insert(mounted.volume.id(), mounted.clone())));

@@ -9,7 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::StartError;
+use super::{StartError, health::Vitals};
 use crate::{
     config::FolderSettings,
     disk::{self, Disk, Folder, FolderLock, Space},
@@ -26,6 +26,9 @@ pub(crate) struct DiskLocation {
     pub(crate) uuid: String,
     pub(crate) settings: FolderSettings,
     pub(crate) folder: Arc<Folder>,
+    pub(super) vitals: Vitals,
+    /// The folder's device and inode at the start.
+    identity: Option<(u64, u64)>,
     space: Mutex<Space>,
     _lock: Option<FolderLock>,
 }
@@ -42,7 +45,9 @@ impl DiskLocation {
         let folder = Arc::new(Folder::new(disk, settings.dir.clone(), index_dir));
         let lock = lock(&folder.disk, &folder.data_dir, "dir")?;
         let uuid = identify(&folder).map_err(unusable)?;
-        let location = Self { id, uuid, settings, folder, space: Mutex::default(), _lock: lock };
+        let identity = folder.disk.stat(&folder.data_dir).map_err(unusable)?.map(|stat| stat.identity);
+        let (vitals, space) = Default::default();
+        let location = Self { id, uuid, settings, folder, vitals, identity, space, _lock: lock };
         location.folder.examine_last_run().map_err(unusable)?;
         location.settle().map_err(unusable)?;
         location.measure().map_err(unusable)?;
@@ -59,6 +64,18 @@ impl DiskLocation {
             }
         }
         Ok(())
+    }
+
+    /// Whether the path still leads to the folder that was opened. Under an empty mount point lies another, in
+    /// which new volumes would fill the root file system.
+    pub(super) fn is_in_place(&self) -> disk::Result<bool> {
+        let (disk, dir) = (&self.folder.disk, &self.folder.data_dir);
+        match disk.read_small(&dir.join(UUID_FILE)) {
+            Ok(Some(uuid)) if uuid == self.uuid.as_bytes() => Ok(true),
+            // Running out of descriptors, say, is not the disk's fault.
+            Err(error) if error.is_device_failure() => Err(error),
+            _ => Ok(disk.stat(dir)?.map(|stat| stat.identity) == self.identity),
+        }
     }
 
     /// As last measured, so that asking never waits for the disk.

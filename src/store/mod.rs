@@ -6,6 +6,7 @@
 mod capacity;
 mod claims;
 mod error;
+mod health;
 mod index_memory;
 mod lifecycle;
 mod location;
@@ -19,11 +20,16 @@ mod tiers;
 mod transfer;
 mod upkeep;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use arc_swap::ArcSwap;
 pub(crate) use capacity::{Capacity, Sizing};
 pub(crate) use error::{StartError, StoreError};
+pub(crate) use health::Troubles;
 pub(crate) use lifecycle::{Allocation, DeleteIf};
 pub(crate) use location::DiskLocation;
 use parking_lot::Mutex;
@@ -42,7 +48,10 @@ use crate::{
 
 pub(crate) struct Store {
     locations: Vec<Arc<DiskLocation>>,
-    failed_folders: Vec<PathBuf>,
+    /// Those that could not be opened at the start, and why.
+    failed_folders: Vec<(PathBuf, String)>,
+    /// The volumes that failed to load, and why.
+    unloadable: Mutex<BTreeMap<VolumeId, String>>,
     volumes: ArcSwap<BTreeMap<VolumeId, Mounted>>,
     claims: Claims,
     shards: shards::Shards,
@@ -66,14 +75,14 @@ pub(crate) struct Mounted {
 }
 
 impl Store {
-    /// The folders that are in service.
+    /// The folders that were opened at the start.
     pub(crate) fn locations(&self) -> &[Arc<DiskLocation>] {
         &self.locations
     }
 
     /// The folders that could not be opened at the start.
-    pub(crate) fn failed_folders(&self) -> &[PathBuf] {
-        &self.failed_folders
+    pub(crate) fn failed_folders(&self) -> impl Iterator<Item = &Path> {
+        self.failed_folders.iter().map(|(dir, _)| dir.as_path())
     }
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Arc<Volume>, StoreError> {

@@ -23,8 +23,7 @@ pub(crate) struct Berth {
 impl Store {
     /// Finds room for `len` bytes: if it can, where the volume is now, since that takes no further slot.
     pub(crate) fn berth(&self, name: VolumeName, disk_type: &str, len: u64) -> Result<Berth, StoreError> {
-        let has_space =
-            |location: &DiskLocation| !location.folder.is_low_on_space() && location.space().free > len;
+        let has_space = |location: &DiskLocation| location.takes_more() && location.space().free > len;
         let present = self.mounted(name.id).ok();
         let location = (present.as_ref().map(|present| present.location.clone()))
             .filter(|location| location.settings.disk_type == disk_type && has_space(location))
@@ -35,7 +34,7 @@ impl Store {
         let files = location.files(name.clone());
 
         let mut rivals = Vec::new();
-        for other in self.locations.iter().map(|location| location.files(name.clone())) {
+        for other in self.working_locations().map(|location| location.files(name.clone())) {
             if other != files && other.exist()? {
                 rivals.push(other);
             }

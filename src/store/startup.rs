@@ -45,7 +45,7 @@ impl Store {
                 Err(error @ StartError::InUse(_)) => return Err(error),
                 Err(error) if settings.folders.len() > 1 => {
                     tracing::error!("serving without this folder: {error}");
-                    failed_folders.push(folder.dir.clone());
+                    failed_folders.push((folder.dir.clone(), error.to_string()));
                     failure = Some(error);
                 }
                 Err(error) => return Err(error),
@@ -63,6 +63,7 @@ impl Store {
                 .map_err(|cause| StartError::Folder { flag: "dir", cause })?,
             locations,
             failed_folders,
+            unloadable: Mutex::default(),
             volumes: ArcSwap::default(),
             claims: Claims::default(),
             shards: Default::default(),
@@ -105,6 +106,7 @@ impl Store {
         let _claims: Vec<_> = found.keys().map(|&id| self.claims.claim(id)).collect();
         found.retain(|&id, _| self.volume(id).is_err());
 
+        self.unloadable.lock().retain(|id, _| found.contains_key(id));
         let (loaded, fallback_width) = (Mutex::new(BTreeMap::new()), OnceLock::new());
         self.in_parallel(found, |(id, candidates)| match self.load(id, &candidates, &fallback_width) {
             Ok(mounted) => drop(loaded.lock().insert(id, mounted)),
@@ -121,7 +123,10 @@ impl Store {
     pub(crate) fn close(&self) -> bool {
         let failures = Mutex::new(0);
         self.in_parallel(self.volumes().values(), |mounted| {
-            if let Err(error) = mounted.volume.close() {
+            // A disk that hangs must not keep the server from stopping.
+            if mounted.location.is_hung() {
+                *failures.lock() += 1;
+            } else if let Err(error) = mounted.volume.close() {
                 tracing::error!("{error}");
                 *failures.lock() += 1;
             }
@@ -137,7 +142,7 @@ impl Store {
     /// For each id, in the order of the folders.
     pub(super) fn candidates(&self) -> BTreeMap<VolumeId, Vec<Candidate>> {
         let mut found = BTreeMap::<_, Vec<_>>::new();
-        for location in &self.locations {
+        for location in self.working_locations() {
             for name in
                 location.candidates().inspect_err(|error| tracing::error!("{error}")).unwrap_or_default()
             {
@@ -161,8 +166,12 @@ impl Store {
             let volume = match Volume::open(location.files(name.clone()), fallback) {
                 Ok(volume) => volume,
                 Err(OpenError::NoData) => continue,
-                Err(error) => return Err(StoreError::Open(id, error)),
+                Err(error) => {
+                    self.unloadable.lock().insert(id, error.to_string());
+                    return Err(StoreError::Open(id, error));
+                }
             };
+            self.unloadable.lock().remove(&id);
             self.index_memory.admit(&volume);
             for (other, name) in &candidates[at + 1..] {
                 if other.files(name.clone()).exist().unwrap_or(false) {

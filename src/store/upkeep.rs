@@ -1,4 +1,4 @@
-//! What each folder needs from time to time: its free space measured, its expired volumes removed, and its
+//! What each folder needs from time to time: its files looked at, its expired volumes removed, and its
 //! indexes kept whole and within their memory.
 
 use std::{
@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{DiskLocation, Mounted, Store};
+use super::{DiskLocation, Mounted, Store, health::Rounds};
 use crate::{
     disk,
     volume::{Age, Status},
@@ -23,23 +23,20 @@ impl Store {
     }
 
     async fn keep_up(self: Arc<Self>, location: Arc<DiskLocation>) {
-        let mut measurable = true;
+        let mut rounds = Rounds::default();
         loop {
             tokio::time::sleep(INTERVAL).await;
             let (store, location) = (self.clone(), location.clone());
-            let measured = disk::background(move || {
-                store.remove_expired(&location);
-                store.rebuild_lost_indexes(&location);
-                store.fit_indexes(&location);
-                location.measure()
+            rounds = disk::background(move || {
+                store.make_round(&location, &mut rounds);
+                if location.fault().is_none() {
+                    store.remove_expired(&location);
+                    store.rebuild_lost_indexes(&location);
+                    store.fit_indexes(&location);
+                }
+                rounds
             })
             .await;
-            match &measured {
-                Ok(true) => self.announce_change(),
-                Err(error) if measurable => tracing::error!("{error}"),
-                _ => {}
-            }
-            measurable = measured.is_ok();
         }
     }
 
@@ -47,7 +44,7 @@ impl Store {
         for Mounted { volume, .. } in
             self.volumes().values().filter(|mounted| mounted.location.id == location.id)
         {
-            if volume.has_lost_a_page() {
+            if volume.has_lost_a_page() && volume.status().fault.is_none() {
                 tracing::warn!(
                     "rebuilding the index of volume {}, as a page of it cannot be read",
                     volume.id()

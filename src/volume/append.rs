@@ -107,6 +107,7 @@ impl Volume {
     /// would take them for the newest changes; so if they cannot be cut off, nothing more is appended.
     fn undo(&self, appender: &mut Appender, cause: &disk::Error) {
         tracing::error!("volume {} could not append: {cause}", self.id());
+        self.marks.lock().append_failed |= cause.is_device_failure();
         if let Err(error) = appender.cut_to_acknowledged() {
             tracing::error!(
                 "volume {} takes no more writes, because an append cannot be undone: {error}",
@@ -124,12 +125,12 @@ impl Appender {
         idx.sync()
     }
 
-    fn lengths(&self) -> (u64, u64) {
+    pub(super) fn lengths(&self) -> (u64, u64) {
         let contents = self.snapshot.contents.read();
         (contents.dat_len, contents.idx_len)
     }
 
-    fn cut_to_acknowledged(&self) -> disk::Result<()> {
+    pub(super) fn cut_to_acknowledged(&self) -> disk::Result<()> {
         let Some(idx) = &self.idx else { return Ok(()) };
         let (dat_len, idx_len) = self.lengths();
         idx.truncate(idx_len)?;

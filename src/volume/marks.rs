@@ -1,7 +1,10 @@
 //! What an operator has said about a volume: whether it may change, and how it is replicated.
 
 use super::{Appender, Volume, WriteError, tier::Direction};
-use crate::format::{ReplicaPlacement, Superblock, VolumeInfo};
+use crate::{
+    disk::Fault,
+    format::{ReplicaPlacement, Superblock, VolumeInfo},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -16,6 +19,10 @@ pub(super) struct Marks {
     /// The files could not be opened for writing, or are not as the appender left them. Nothing is appended
     /// until they have been loaded again.
     pub(super) halted: bool,
+    /// Why the volume is out of service. It is halted too.
+    pub(super) fault: Option<Fault>,
+    /// The device has failed an append, and nobody has looked into that yet.
+    pub(super) append_failed: bool,
     pub(super) tiered: bool,
     pub(super) moving: Option<Direction>,
     pub(super) placement: ReplicaPlacement,
@@ -32,7 +39,8 @@ impl Marks {
             (true, false) => Access::ReadOnly,
         };
         let configured = info.replication.parse().ok().filter(|_| !info.replication.is_empty());
-        Self { marked, halted, tiered, moving: None, placement: configured.unwrap_or(superblock.placement) }
+        let placement = configured.unwrap_or(superblock.placement);
+        Self { marked, halted, fault: None, append_failed: false, tiered, moving: None, placement }
     }
 
     pub(super) fn access(self) -> Access {

@@ -11,6 +11,7 @@ mod compact;
 mod error;
 mod export;
 mod files;
+mod health;
 mod history;
 mod lost_rows;
 mod marks;

@@ -104,7 +104,8 @@ impl Volume {
         };
         let snapshot = appender.snapshot.over(kept.dat.clone(), kept.superblock);
         self.publish(appender, snapshot);
-        self.marks.lock().halted = loaded.halted;
+        let mut marks = self.marks.lock();
+        (marks.halted, marks.fault) = (loaded.halted, None);
         if loaded.halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
     }
 

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::{Access, Volume};
 use crate::{
+    disk::Fault,
     format::{OffsetWidth, ReplicaPlacement, Superblock},
     index::Totals,
 };
@@ -24,6 +25,10 @@ pub(crate) struct Status {
     pub(crate) modified_at: SystemTime,
     pub(crate) written_at: SystemTime,
     pub(crate) access: Access,
+    /// Read-only because of what its files do, and not because someone said so.
+    pub(crate) halted: bool,
+    /// Why it is out of service, apart from the state of its whole folder.
+    pub(crate) fault: Option<Fault>,
     pub(crate) low_on_space: bool,
     /// The `.dat` is in a remote tier, and there may be none in the folder.
     pub(crate) tiered: bool,
@@ -90,6 +95,8 @@ impl Volume {
             modified_at: contents.modified_at,
             written_at: contents.written_at,
             access: marks.access(),
+            halted: marks.halted,
+            fault: marks.fault,
             low_on_space: self.files.folder.is_low_on_space(),
             tiered: snapshot.dat.local().is_err(),
             detached: snapshot.is_detached(),

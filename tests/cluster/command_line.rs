@@ -94,7 +94,9 @@ fn logs_go_to_files_as_json_and_warn_of_a_flag_without_effect() {
             .iter()
             .any(|line| line["msg"].as_str().unwrap().starts_with("-pulseSeconds=1 has no effect"))
     );
-    assert!(warnings.iter().any(|line| line["msg"].as_str().unwrap().contains("volume.toml has no effect")));
+    assert!(
+        warnings.iter().any(|line| line["msg"].as_str().unwrap().contains("the disk probe can never fail"))
+    );
     assert!(warnings.iter().all(|line| line["level"] != "INFO" && all.contains(line)));
     assert!(
         all.iter().any(|line| line["level"] == "INFO" && line["line"].is_u64() && line["ts"].is_string())

@@ -7,12 +7,14 @@ mod system;
 
 use std::{
     io,
+    ops::Range,
     path::Path,
     sync::{Arc, LazyLock},
 };
 
 use fastrand::Rng;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use self::{content::Content, names::Names};
 use super::{Disk, Pool};
@@ -36,6 +38,10 @@ struct State {
     /// The fault, and how many changes succeed before it.
     fault: Option<(usize, Fault)>,
     stopped: bool,
+    /// What every change fails with.
+    refusal: Option<Errno>,
+    /// The parts of files that cannot be read.
+    spoiled: Vec<(usize, Range<u64>)>,
     ignores_syncs_of: Option<&'static str>,
     boot: u64,
 }
@@ -51,6 +57,22 @@ impl FaultyDisk {
     pub(crate) fn inject(&self, steps: usize, fault: Fault) {
         let mut state = self.0.lock();
         (state.fault, state.stopped) = (Some((steps, fault)), false);
+    }
+
+    /// Fails every change until [`FaultyDisk::mend`].
+    pub(crate) fn refuse_changes(&self, errno: Errno) {
+        self.0.lock().refusal = Some(errno);
+    }
+
+    /// Fails every read that touches `range` with `EIO`, until [`FaultyDisk::mend`].
+    pub(crate) fn spoil(&self, path: impl AsRef<Path>, range: Range<u64>) {
+        let State { spoiled, names, .. } = &mut *self.0.lock();
+        spoiled.push((names.find(path.as_ref()).unwrap(), range));
+    }
+
+    pub(crate) fn mend(&self) {
+        let mut state = self.0.lock();
+        (state.refusal, state.spoiled) = (None, Vec::new());
     }
 
     /// Whether a [`Fault::Stop`] has struck.
@@ -118,6 +140,7 @@ impl FaultyDisk {
 
 impl State {
     fn step(&mut self) -> io::Result<()> {
+        self.refusal.map_or(Ok(()), Err)?;
         match self.fault {
             None => {}
             Some((0, Fault::Stop)) => {

@@ -105,6 +105,10 @@ struct FaultyFile {
 impl RawFile for FaultyFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let state = self.disk.0.lock();
+        let end = offset + buffer.len() as u64;
+        if state.spoiled.iter().any(|(file, bad)| *file == self.file && bad.start < end && offset < bad.end) {
+            return Err(rustix::io::Errno::IO.into());
+        }
         let mut rest = state.contents[self.file].bytes().get(offset as usize..).unwrap_or_default();
         io::Read::read(&mut rest, buffer)
     }
@@ -118,7 +122,7 @@ impl RawFile for FaultyFile {
     fn write_at(&self, pieces: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
         let data = pieces.iter().map(|piece| &**piece).collect::<Vec<_>>().concat();
         let mut state = self.disk.0.lock();
-        let (had_stopped, outcome) = (state.stopped, state.step());
+        let (had_stopped, outcome) = (state.stopped || state.refusal.is_some(), state.step());
         if !had_stopped {
             let len = if outcome.is_ok() { data.len() } else { data.len() / 2 };
             state.contents[self.file]

@@ -10,7 +10,7 @@ use crate::format::ShardId;
 use crate::metrics::{self, healing::Damage};
 use crate::node::Node;
 use crate::security::Security;
-use crate::store::{Capacity, Mounted, Store};
+use crate::store::{Capacity, Mounted, Store, Troubles};
 use crate::volume::Access;
 
 pub(super) fn overview(node: &Node, security: &Security) -> Overview {
@@ -38,11 +38,7 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             .collect(),
         protections: security.protections().into(),
         rates: metrics::rates::history(),
-        disks: capacities
-            .iter()
-            .map(disk)
-            .chain(store.failed_folders().iter().map(|dir| failed_disk(dir)))
-            .collect(),
+        disks: capacities.iter().map(disk).chain(store.failed_folders().map(failed_disk)).collect(),
         volumes: plain.chain(encoded.values().map(|mounted| shards(&mounted.volume, store))).collect(),
     }
 }
@@ -60,6 +56,8 @@ fn state(node: &Node) -> State {
         State::Notable("left the cluster")
     } else if !node.is_registered() {
         State::Bad("no master")
+    } else if node.store().troubles() != Troubles::default() {
+        State::Bad("degraded")
     } else if node.store().state().get().maintenance {
         State::Notable("in maintenance")
     } else {
@@ -77,7 +75,11 @@ fn disk(capacity @ Capacity { location, space, max_volumes, .. }: &Capacity) -> 
         free_bytes: space.free,
         volumes: capacity.used_slots().into(),
         max_volumes: max_volumes.unwrap_or(0).into(),
-        state: if location.folder.is_low_on_space() { State::Bad("low on space") } else { State::Good("ok") },
+        state: match location.fault() {
+            Some(fault) => State::Bad(fault.words()),
+            None if location.folder.is_low_on_space() => State::Bad("low on space"),
+            None => State::Good("ok"),
+        },
     }
 }
 
@@ -109,11 +111,15 @@ fn shards(volume: &EncodedVolume, store: &Store) -> Volume {
         object: None,
         replication: format!("shards {} of {}", runs.join(", "), volume.encoding.ratio),
         ttl: left.map(|left| format!("{} left", span(left))).unwrap_or_default(),
-        state: if is_stale { State::Bad("stale shards") } else { State::Good("encoded") },
+        state: match volume.shards.iter().find_map(|shard| store.shard_fault(shard)) {
+            Some(fault) => State::Bad(fault.words()),
+            None if is_stale => State::Bad("stale shards"),
+            None => State::Good("encoded"),
+        },
     }
 }
 
-fn volume(Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Volume {
+fn volume(mounted @ Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Volume {
     let status = volume.status();
     Volume {
         id: volume.id().0,
@@ -126,6 +132,8 @@ fn volume(Mounted { volume, location }: &Mounted, size_limit: Option<u64>) -> Vo
         replication: status.superblock.placement.to_string(),
         ttl: status.superblock.ttl.to_string(),
         state: match status.access {
+            _ if let Some(fault) = mounted.fault(&status) => State::Bad(fault.words()),
+            _ if status.halted => State::Bad("cannot write"),
             _ if status.detached => State::Bad("tier unreachable"),
             Access::ReadOnly => State::Notable("read-only"),
             Access::DeleteOnly if status.tiered => State::Good("tiered"),

@@ -30,14 +30,16 @@ impl Node {
     /// The messages that bring the master up to date on the folders and the volumes.
     pub(super) fn volume_beats(&self, report: &mut Report) -> Vec<Heartbeat> {
         let mut beat = Heartbeat { state: Some(self.store.state().get()), ..self.signed() };
-        self.store.capacities().iter().for_each(|capacity| add_folder(&mut beat, capacity));
+        let working =
+            self.store.capacities().into_iter().filter(|capacity| capacity.location.fault().is_none());
+        working.for_each(|capacity| add_folder(&mut beat, &capacity));
 
         let (now, mut volumes) = (SystemTime::now(), Vec::new());
         for mounted in self.store.volumes().values() {
             let status = mounted.volume.status();
             beat.max_file_key = beat.max_file_key.max(status.totals.max_id.0);
             // Under a guessed replication, the shell would take other replicas for surplus ones.
-            if status.age(now) == Age::Alive && !status.detached {
+            if status.age(now) == Age::Alive && !status.detached && mounted.fault(&status).is_none() {
                 volumes.push(describe(mounted, &status));
             }
         }

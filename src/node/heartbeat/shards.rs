@@ -37,13 +37,15 @@ impl Node {
 
     fn list_shards(&self) -> Listing {
         let describe = |MountedShards { volume, disk_type }: &MountedShards, shards: &[Shard]| {
-            let Shard { disk_id, encoded_at_ns, .. } = shards[0];
+            let shards: Vec<_> =
+                shards.iter().filter(|shard| self.store.shard_fault(shard).is_none()).collect();
+            let &&Shard { disk_id, encoded_at_ns, .. } = shards.first()?;
             let own_type =
                 || self.store.location(disk_id).map(|location| location.settings.disk_type.clone());
-            Message {
+            Some(Message {
                 id: volume.name.id.0,
                 collection: volume.name.collection.to_string(),
-                ec_index_bits: volume.on_disk(disk_id).0,
+                ec_index_bits: shards.iter().map(|shard| shard.id).collect::<ShardSet>().0,
                 shard_sizes: shards.iter().map(|shard| shard.len.cast_signed()).collect(),
                 disk_id,
                 disk_type: disk_type.clone().or_else(own_type).unwrap_or_default(),
@@ -52,11 +54,11 @@ impl Node {
                 file_count: volume.index.row_count(),
                 // Every holder has every delete, and the master adds the counts up.
                 delete_count: if shards[0].id == ShardId::FIRST { volume.journal.count() } else { 0 },
-            }
+            })
         };
         let volumes = self.store.encoded_volumes();
         let by_disk = |mounted: &MountedShards| {
-            mounted.volume.by_disk().map(|shards| describe(mounted, shards)).collect()
+            mounted.volume.by_disk().filter_map(|shards| describe(mounted, shards)).collect()
         };
         volumes.iter().map(|(id, mounted)| (id.0, by_disk(mounted))).collect()
     }

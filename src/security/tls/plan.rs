@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use tracing::warn;
 
 use super::verify::AllowedNames;
+use crate::config::Document;
 use crate::security::SecurityError;
-use crate::security::document::Document;
 
 pub(in crate::security) struct TlsPlan {
     pub(super) http_server: Option<ServerPlan>,
@@ -84,7 +84,7 @@ fn http_server(document: &Document) -> Result<Option<ServerPlan>, SecurityError>
             application: Application::Http,
         })),
         None if client_ca.is_some() => {
-            Err(document.mistake("https.volume.ca", "needs https.volume.cert and key"))
+            Err(document.mistake("https.volume.ca", "needs https.volume.cert and key").into())
         }
         None => Ok(None),
     }
@@ -113,10 +113,12 @@ fn grpc(document: &Document) -> Result<(Option<ServerPlan>, Option<ClientPlan>),
     };
     if dialling.is_some() && ca.is_none() {
         let name = if serving.is_some() { "grpc.volume.cert" } else { "grpc.volume.client_cert" };
-        return Err(document.mistake(name, "needs grpc.ca, since gRPC's TLS is always mutual"));
+        return Err(document.mistake(name, "needs grpc.ca, since gRPC's TLS is always mutual").into());
     }
     if serving.is_none() && !allowed_names.names.is_empty() {
-        return Err(document.mistake("grpc.volume.allowed_commonNames", "needs grpc.volume.cert and key"));
+        return Err(document
+            .mistake("grpc.volume.allowed_commonNames", "needs grpc.volume.cert and key")
+            .into());
     }
     if serving.is_none() && ca.is_some() {
         warn!("grpc.ca is set but grpc.volume.cert is not, so the gRPC port is open to anyone");
@@ -145,8 +147,8 @@ fn key_pair(document: &Document, prefix: &str) -> Result<Option<KeyPair>, Securi
     let (cert_name, key_name) = (format!("{prefix}cert"), format!("{prefix}key"));
     match (document.text(&cert_name), document.text(&key_name)) {
         (Some(cert), Some(key)) => Ok(Some(KeyPair { cert: cert.into(), key: key.into() })),
-        (Some(_), None) => Err(document.mistake(&cert_name, format!("needs {key_name}"))),
-        (None, Some(_)) => Err(document.mistake(&key_name, format!("needs {cert_name}"))),
+        (Some(_), None) => Err(document.mistake(&cert_name, format!("needs {key_name}")).into()),
+        (None, Some(_)) => Err(document.mistake(&key_name, format!("needs {cert_name}")).into()),
         (None, None) => Ok(None),
     }
 }
@@ -163,7 +165,7 @@ fn protocol(document: &Document) -> Result<Protocol, SecurityError> {
     };
     let minor_versions = version("tls.min_version", 2)?.max(2)..=version("tls.max_version", 3)?;
     if minor_versions.is_empty() {
-        return Err(document.mistake("tls.max_version", "leaves neither TLS 1.2 nor TLS 1.3"));
+        return Err(document.mistake("tls.max_version", "leaves neither TLS 1.2 nor TLS 1.3").into());
     }
     Ok(Protocol { minor_versions, cipher_suites: document.list("tls.cipher_suites") })
 }

@@ -4,6 +4,7 @@
 //! while it puts its result in place, so neither reads nor deletes wait for jobs.
 
 mod arrive;
+mod health;
 mod jobs;
 mod mount;
 mod remove;

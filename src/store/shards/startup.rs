@@ -67,7 +67,7 @@ impl Store {
     /// The volumes that have a shard file in some folder.
     pub(crate) fn names_with_shards(&self) -> BTreeSet<VolumeName> {
         let mut names = BTreeSet::new();
-        for folder in self.locations.iter().map(|location| &location.folder) {
+        for folder in self.working_locations().map(|location| &location.folder) {
             // The folder's failure is logged when its plain volumes are looked for.
             let listing = folder.disk.list(&folder.data_dir).unwrap_or_default();
             let files = listing.iter().filter_map(|file| VolumeName::of_file(file));
