@@ -7,6 +7,8 @@ mod address;
 mod document;
 mod error;
 mod flags;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod host;
 mod notices;
 mod probe;

@@ -111,7 +111,7 @@ impl Gathered {
     }
 
     /// One file often serves several `weed` commands, so a name that we do not know is no error.
-    fn add_file(&mut self, command: &Command, path: &Path, text: &str) {
+    pub(super) fn add_file(&mut self, command: &Command, path: &Path, text: &str) {
         for (line, number) in text.lines().map(str::trim).zip(1..) {
             if line.is_empty() || line.starts_with('#') {
                 continue;

@@ -8,7 +8,7 @@ pub(crate) fn read_text(path: &Path) -> io::Result<String> {
     decode(&std::fs::read(path)?).map_err(|reason| io::Error::new(ErrorKind::InvalidData, reason))
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,

@@ -10,6 +10,8 @@ mod decode;
 mod encode;
 mod error;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod index;
 mod inventory;
 mod journal;

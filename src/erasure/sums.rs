@@ -83,9 +83,14 @@ impl Sums {
             shards: self.shards.iter().map(entry).collect(),
             encode_uuid: uuid::Uuid::new_v4().as_bytes().to_vec().into(),
         };
-        let (payload, mut bytes) = (message.encode_to_vec(), MAGIC.to_vec());
+        Self::seal(&message.encode_to_vec())
+    }
+
+    /// The file that holds `payload`.
+    pub(super) fn seal(payload: &[u8]) -> Vec<u8> {
+        let mut bytes = MAGIC.to_vec();
         bytes.put_u32(payload.len() as u32);
-        bytes.put_u32(Crc::of(&payload).0);
+        bytes.put_u32(Crc::of(payload).0);
         bytes.extend(payload);
         bytes
     }

@@ -1,6 +1,8 @@
 //! Bytes to values and back, with no I/O. `docs/disk-format.md` describes the layouts.
 
 mod crc;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod ids;
 mod names;
 pub(crate) mod needle;

@@ -11,6 +11,8 @@ mod content;
 mod date;
 mod delete;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod icons;
 mod idle;
 mod json;

@@ -4,6 +4,8 @@ mod block;
 mod compact;
 mod estimate;
 mod file;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod paged;
 #[cfg(test)]
 mod tests;

@@ -5,6 +5,8 @@ mod chunks;
 mod copy;
 mod erasure;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod healing;
 mod heartbeat;
 mod jobs;

@@ -3,6 +3,8 @@
 mod conditions;
 mod deliver;
 mod elsewhere;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod range;
 mod source;
 

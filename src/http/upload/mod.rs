@@ -1,6 +1,8 @@
 //! POST and PUT: receive the body, find the file in it, make a needle of it, and store that everywhere.
 
 mod file;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod multipart;
 mod prepare;
 
