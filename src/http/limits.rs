@@ -1,4 +1,4 @@
-//! Every bound on what one request may cost. `docs/http.md` lists them for operators.
+//! Every bound on what one request may cost. `docs/limits.md` lists them for operators.
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
@@ -27,11 +27,14 @@ pub(super) const RANGES: usize = 1024;
 /// Each range of data that is inflated as it is sent starts over from the first byte.
 pub(super) const INFLATED_RANGES: usize = 16;
 
-/// Pixels of an image that is decoded or produced, and of all images being worked on at once.
+/// Pixels of an image that is decoded or produced.
 pub(super) const IMAGE_PIXELS: u32 = 52_000_000;
 /// Width or height of such an image. The resampler's tables grow with the sides, not the area.
 pub(super) const IMAGE_SIDE: u32 = 65_535;
+/// Of an encoded image, and of all that are being worked on.
 pub(super) const IMAGE_BYTES: u64 = 64 * MIB as u64;
+/// For the pixels of all images that are being worked on. One that needs more is worked on alone.
+pub(super) const IMAGE_MEMORY: u64 = 96 * MIB as u64;
 
 /// Uploads above this size are compressed and hashed off the I/O threads.
 pub(super) const INLINE_WORK: u64 = 64 * KIB as u64;

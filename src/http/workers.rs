@@ -14,7 +14,7 @@ pub(super) async fn off_thread<T: Send + 'static>(
 
 /// Bounds the memory of all image work together.
 pub(super) struct ImageBudget {
-    pixels: Arc<Semaphore>,
+    memory: Arc<Semaphore>,
     /// An encoded image is loaded whole before its pixels can be counted.
     bytes: Arc<Semaphore>,
 }
@@ -22,7 +22,7 @@ pub(super) struct ImageBudget {
 impl ImageBudget {
     pub(super) fn new() -> Self {
         let budget = |size: u64| Arc::new(Semaphore::new(size as usize));
-        Self { pixels: budget(limits::IMAGE_PIXELS.into()), bytes: budget(limits::IMAGE_BYTES) }
+        Self { memory: budget(limits::IMAGE_MEMORY), bytes: budget(limits::IMAGE_BYTES) }
     }
 
     /// Room for an encoded image, unless it is over the limit.
@@ -31,12 +31,13 @@ impl ImageBudget {
         self.bytes.clone().acquire_many_owned(len).await.ok()
     }
 
+    /// Waits until there is room for work that takes `memory` bytes.
     pub(super) async fn run<T: Send + 'static>(
         &self,
-        pixels: u32,
+        memory: u64,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> std::io::Result<T> {
-        let room = self.pixels.clone().acquire_many_owned(pixels).await;
+        let room = self.memory.clone().acquire_many_owned(memory.min(limits::IMAGE_MEMORY) as u32).await;
         off_thread(move || (work(), room).0).await
     }
 }

@@ -3,7 +3,7 @@
 use std::io::Cursor;
 
 use fast_image_resize::images::{Image, ImageRef};
-use fast_image_resize::{PixelType, ResizeOptions, Resizer};
+use fast_image_resize::{PixelType, Resizer};
 use image::codecs::gif::GifEncoder;
 use image::codecs::jpeg::JpegEncoder;
 use image::metadata::Orientation;
@@ -13,6 +13,9 @@ use crate::http::limits;
 use crate::http::query::Query;
 
 const JPEG_QUALITY: u8 = 75;
+const RGBA_LEN: u64 = 4;
+/// How much of an image is converted and narrowed at a time.
+const STRIP_PIXELS: u32 = 1 << 18;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error(
@@ -52,9 +55,8 @@ pub(in crate::http) struct Plan {
     corner: (u32, u32),
     cropped: Size,
     output: Size,
-    fill: bool,
-    /// The most at any step, by which the work's memory is budgeted.
-    pub pixels: u32,
+    /// The most bytes that the work holds at any step.
+    memory: u64,
 }
 
 impl Transform {
@@ -85,10 +87,11 @@ impl Transform {
 
     /// Reads only the image's header. `None` means that the file is served as it is.
     pub(in crate::http) fn plan(&self, data: &[u8]) -> Result<Option<Plan>, TooManyPixels> {
-        decoder(data).map_or(Ok(None), |decoder| self.plan_for(decoder.dimensions()))
+        let Some(decoder) = decoder(data) else { return Ok(None) };
+        self.plan_for(decoder.dimensions(), decoding_memory(&decoder, data))
     }
 
-    fn plan_for(&self, source: Size) -> Result<Option<Plan>, TooManyPixels> {
+    fn plan_for(&self, source: Size, decoding: u64) -> Result<Option<Plan>, TooManyPixels> {
         let crop = self.crop.filter(|&[.., right, bottom]| right <= source.0 && bottom <= source.1);
         let [left, top, right, bottom] = crop.unwrap_or([0, 0, source.0, source.1]);
         let cropped = (right - left, bottom - top);
@@ -100,40 +103,72 @@ impl Transform {
         // A square asked of an oblong image is a thumbnail, which should not be squashed.
         let mode = self.mode.unwrap_or(if width == height { Mode::Fill } else { Mode::Stretch });
         let output = if shrinks { output_size(cropped, self.size, mode) } else { cropped };
-        // Resampling goes one axis at a time, so it passes through one of the two mixed sizes.
-        let sizes = [source, output, (output.0, cropped.1), (cropped.0, output.1)];
-        let pixels = sizes.into_iter().try_fold(0, |most, size| Ok(pixels(size)?.max(most)))?;
-        let fill = mode == Mode::Fill && width > 0 && height > 0;
-        Ok(Some(Plan { format: self.format, corner: (left, top), cropped, output, fill, pixels }))
+        let fills = shrinks && mode == Mode::Fill && width > 0 && height > 0;
+        let kept = if fills { shaped_like(output, cropped) } else { cropped };
+        let corner = (left + (cropped.0 - kept.0) / 2, top + (cropped.1 - kept.1) / 2);
+
+        let bytes = |size| pixels(size).map(|pixels| RGBA_LEN * u64::from(pixels));
+        let (_, result, narrowed) = (bytes(source)?, bytes(output)?, bytes((output.0, kept.1))?);
+        // The resampler and the encoders each make a copy of what they are given.
+        let memory = (decoding + narrowed).max(2 * (narrowed + result));
+        Ok(Some(Plan { format: self.format, corner, cropped: kept, output, memory }))
     }
 }
 
 impl Plan {
+    pub(in crate::http) fn memory(&self) -> u64 {
+        self.memory
+    }
+
     /// `None` if the image turns out to be damaged.
     pub(in crate::http) fn apply(&self, data: &[u8]) -> Option<Vec<u8>> {
-        let mut image = DynamicImage::from_decoder(decoder(data)?).ok()?;
-        if self.cropped != (image.width(), image.height()) {
-            image = image.crop_imm(self.corner.0, self.corner.1, self.cropped.0, self.cropped.1);
+        let narrowed = self.narrow(DynamicImage::from_decoder(decoder(data)?).ok()?)?;
+        encode(resize(narrowed, self.output)?, self.format)
+    }
+
+    /// Crops, and resizes the width alone. That can be done in strips, so that no second copy of the whole
+    /// source is ever made.
+    fn narrow(&self, source: DynamicImage) -> Option<RgbaImage> {
+        let ((left, top), (width, height), new_width) = (self.corner, self.cropped, self.output.0);
+        let rows = (STRIP_PIXELS / width.max(new_width)).max(1);
+        let mut narrowed = Vec::with_capacity(RGBA_LEN as usize * new_width as usize * height as usize);
+        for row in (0..height).step_by(rows as usize) {
+            let strip = source.crop_imm(left, top + row, width, rows.min(height - row)).into_rgba8();
+            let size = (new_width, strip.height());
+            narrowed.extend_from_slice(&resize(strip, size)?);
         }
-        let mut image = image.into_rgba8();
-        if self.output != self.cropped {
-            let source =
-                ImageRef::new(image.width(), image.height(), image.as_raw(), PixelType::U8x4).ok()?;
-            let mut resized = Image::new(self.output.0, self.output.1, PixelType::U8x4);
-            let options = ResizeOptions::new();
-            let options = if self.fill { options.fit_into_destination(None) } else { options };
-            Resizer::new().resize(&source, &mut resized, &options).ok()?;
-            image = RgbaImage::from_raw(self.output.0, self.output.1, resized.into_vec())?;
-        }
-        encode(image, self.format)
+        RgbaImage::from_raw(new_width, height, narrowed)
     }
 }
 
-/// The pixel count of a JPEG that its EXIF data says to turn, if it is within the limits.
-pub(in crate::http) fn needs_turning(data: &[u8]) -> Option<u32> {
+fn resize(image: RgbaImage, (width, height): Size) -> Option<RgbaImage> {
+    if image.dimensions() == (width, height) {
+        return Some(image);
+    }
+    let source = ImageRef::new(image.width(), image.height(), image.as_raw(), PixelType::U8x4).ok()?;
+    let mut resized = Image::new(width, height, PixelType::U8x4);
+    Resizer::new().resize(&source, &mut resized, None).ok()?;
+    RgbaImage::from_raw(width, height, resized.into_vec())
+}
+
+/// The decoded image, and what its decoder holds beside it.
+fn decoding_memory(decoder: &impl ImageDecoder, data: &[u8]) -> u64 {
+    const PROGRESSIVE_FRAME: &[u8] = &[0xff, 0xc2];
+    let copies = match image::guess_format(data) {
+        Ok(ImageFormat::Png) => 1,
+        Ok(ImageFormat::Jpeg) if memchr::memmem::find(data, PROGRESSIVE_FRAME).is_none() => 1,
+        _ => 3,
+    };
+    // A size that is over the limits is refused before this counts.
+    decoder.total_bytes().min(u32::MAX.into()) * copies
+}
+
+/// The memory that it takes to turn a JPEG, if its EXIF data says to and it is within the limits.
+pub(in crate::http) fn needs_turning(data: &[u8]) -> Option<u64> {
     let mut decoder = decoder(data).filter(|_| data.starts_with(&[0xff, 0xd8]))?;
     let turned = decoder.orientation().ok()? != Orientation::NoTransforms;
-    pixels(decoder.dimensions()).ok().filter(|_| turned)
+    let pixels = pixels(decoder.dimensions()).ok().filter(|_| turned)?;
+    Some(decoding_memory(&decoder, data) + RGBA_LEN * u64::from(pixels))
 }
 
 pub(in crate::http) fn turn_upright(data: &[u8]) -> Option<Vec<u8>> {
@@ -177,6 +212,12 @@ fn pixels((width, height): Size) -> Result<u32, TooManyPixels> {
         .ok_or(TooManyPixels(width, height))
 }
 
+/// The largest size within `bounds` that has the proportions of `shape`.
+fn shaped_like(shape: Size, bounds: Size) -> Size {
+    let (width, height) = output_size(shape, bounds, Mode::Fit);
+    (width.min(bounds.0), height.min(bounds.1))
+}
+
 fn output_size(source: Size, (width, height): Size, mode: Mode) -> Size {
     let aspect = f64::from(source.0) / f64::from(source.1);
     let (matching_width, matching_height) = (f64::from(height) * aspect, f64::from(width) / aspect);
@@ -214,7 +255,7 @@ mod tests {
             ("crop_x2=101&crop_y2=20", None),
         ] {
             assert_eq!(
-                transform(query).plan_for((100, 60)).unwrap().map(|plan| plan.output),
+                transform(query).plan_for((100, 60), 0).unwrap().map(|plan| plan.output),
                 output,
                 "{query}"
             );
@@ -223,9 +264,25 @@ mod tests {
 
     #[test]
     fn pixels_are_limited_in_and_out() {
-        assert!(transform("width=60000&height=10").plan_for((10, 60_000)).is_err());
-        assert_eq!(transform("width=9").plan_for((60_000, 60_000)), Err(TooManyPixels(60_000, 60_000)));
-        assert_eq!(transform("width=9&height=9999999").plan_for((10, 10)), Err(TooManyPixels(9, 9_999_999)));
+        assert!(transform("width=60000&height=10").plan_for((10, 60_000), 0).is_err());
+        assert_eq!(transform("width=9").plan_for((60_000, 60_000), 0), Err(TooManyPixels(60_000, 60_000)));
+        assert_eq!(
+            transform("width=9&height=9999999").plan_for((10, 10), 0),
+            Err(TooManyPixels(9, 9_999_999))
+        );
+    }
+
+    #[test]
+    fn a_thumbnail_takes_the_middle_and_little_more_memory_than_its_source() {
+        let plan = transform("width=200&height=200").plan_for((8000, 6000), 144_000_000).unwrap().unwrap();
+        assert_eq!((plan.corner, plan.cropped, plan.memory), ((1000, 0), (6000, 6000), 148_800_000));
+    }
+
+    #[test]
+    fn strips_join_without_a_seam() {
+        let source = RgbaImage::from_fn(700, 400, |x, y| Rgba([(x / 3) as u8, (y / 2) as u8, 0, 255]));
+        let plan = transform("width=7&height=400").plan_for((700, 400), 0).unwrap().unwrap();
+        assert!(plan.narrow(source.clone().into()) == resize(source, (7, 400)));
     }
 
     #[test]

@@ -164,5 +164,5 @@ async fn transformed(api: &Api, source: Source, transform: Transform) -> Result<
     let original = source.load().await?;
     let data = original.clone();
     let Some(plan) = off_thread(move || transform.plan(&data)).await?? else { return Ok(original) };
-    api.images.run(plan.pixels, move || Ok(plan.apply(&original).map_or(original, Bytes::from))).await?
+    api.images.run(plan.memory(), move || Ok(plan.apply(&original).map_or(original, Bytes::from))).await?
 }

@@ -162,8 +162,8 @@ async fn turn_upright(api: &Api, data: &[Bytes]) -> Option<Bytes> {
     let data = data.to_vec();
     let inspect = move || {
         let jpeg = data.concat();
-        image::needs_turning(&jpeg).map(|pixels| (jpeg, pixels))
+        image::needs_turning(&jpeg).map(|memory| (jpeg, memory))
     };
-    let (jpeg, pixels) = off_thread(inspect).await.ok()??;
-    api.images.run(pixels, move || image::turn_upright(&jpeg)).await.ok()?.map(Bytes::from)
+    let (jpeg, memory) = off_thread(inspect).await.ok()??;
+    api.images.run(memory, move || image::turn_upright(&jpeg)).await.ok()?.map(Bytes::from)
 }

@@ -215,9 +215,22 @@ impl VolumeServer {
     }
 
     pub fn peak_resident_mb(&self) -> u64 {
+        self.memory_mb("VmHWM:")
+    }
+
+    /// Holds it to the figure in `docs/limits.md`.
+    #[track_caller]
+    pub fn assert_little_memory(&self) {
+        let peak = self.peak_resident_mb();
+        println!("peak resident memory: {peak} MB");
+        assert!(peak < 150, "{peak} MB");
+    }
+
+    /// A figure from the process's status file.
+    pub fn memory_mb(&self, label: &str) -> u64 {
         let status =
             std::fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("a running server");
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).expect("a peak");
+        let line = status.lines().find_map(|line| line.strip_prefix(label)).expect("a figure");
         line.trim_end_matches("kB").trim().parse::<u64>().expect("a size") / 1024
     }
 

@@ -94,4 +94,17 @@ fn pixels_are_limited_in_and_out() {
     server.upload(fid(2), &png).expect(201);
     assert_refused(server.get(format!("{}.png?width=10", fid(2))).send(), 400, "60000 x 60000");
     assert_eq!(server.read(fid(2)), png);
+    server.assert_little_memory();
+}
+
+#[test]
+fn large_images_take_turns() {
+    let (_cluster, server) = serving(&[]);
+    // 54 MB once it is decoded.
+    let mut png = Cursor::new(Vec::new());
+    image::ImageBuffer::<image::Rgba<u16>, _>::new(2600, 2600).write_to(&mut png, ImageFormat::Png).unwrap();
+    server.upload(fid(1), png.get_ref()).expect(201);
+    let crop = || assert_eq!(looks(&server.read(format!("{}.png?crop_x2=9&crop_y2=5", fid(1)))).1, (9, 5));
+    std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(crop))));
+    server.assert_little_memory();
 }
