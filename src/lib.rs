@@ -3,6 +3,7 @@
 // Without `run`, a fuzzing build compiles and instruments only what the parsers reach.
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
+mod admission;
 mod cluster;
 mod config;
 mod disk;

@@ -1,16 +1,29 @@
 //! Accepting gRPC connections.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    future::{pending, ready},
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
+use futures_util::FutureExt;
 use hyper::{body::Incoming, server::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tonic::service::Routes;
+use tonic::{Status, service::Routes};
 use tower::ServiceExt;
 
-use super::service::{Caller, Service};
+use super::{
+    messages,
+    service::{Caller, Service},
+};
 use crate::{
+    admission::{self, Gate, Listener, TooManyConnections},
     cluster::{MAX_MESSAGE_LEN, flow},
     node::Node,
     proto::{SERVED_DESCRIPTORS, volume_server_pb::volume_server_server::VolumeServerServer},
@@ -20,8 +33,8 @@ use crate::{
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_CALLS_PER_CONNECTION: u32 = 1000;
-/// Accepting fails when descriptors run out; trying again at once would only spin.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// Pings start only after the handshake, so a client that never speaks would keep its place for good.
+const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Serves until `stop`, and then until the calls under way have ended.
 pub(crate) async fn serve(
@@ -32,17 +45,11 @@ pub(crate) async fn serve(
 ) {
     let tls = security.grpc_acceptor();
     let routes = routes(Service { node, security });
-    let connections = TaskTracker::new();
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            Ok((socket, peer)) => {
-                connections.spawn(serve_connection(socket, peer, tls.clone(), routes.clone(), stop.clone()));
-            }
-            Err(error) => {
-                tracing::warn!("cannot accept a gRPC connection: {error}");
-                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
-            }
-        }
+    let (gate, connections) = (Gate::new(Listener::Grpc), TaskTracker::new());
+    while let Some((socket, peer)) = stop.run_until_cancelled(admission::accept(&listener)).await {
+        let pass = gate.admit().await;
+        let routes = pass.refusal().map_or_else(|| Ok(routes.clone()), Err);
+        connections.spawn(pass.hold(serve_connection(socket, peer, tls.clone(), routes, stop.child_token())));
     }
     drop(listener);
     connections.close();
@@ -65,18 +72,26 @@ async fn serve_connection(
     socket: TcpStream,
     peer: SocketAddr,
     tls: Acceptor,
-    routes: Routes,
+    routes: Result<Routes, TooManyConnections>,
     stop: CancellationToken,
 ) {
-    let _ = socket.set_nodelay(true);
     let stream = match stop.run_until_cancelled(tls.accept(socket)).await {
         Some(Ok(stream)) => stream,
         Some(Err(error)) => return tracing::info!("refused a gRPC connection from {peer}: {error}"),
         None => return,
     };
-    let service = hyper::service::service_fn(move |mut request: http::Request<Incoming>| {
+    let has_called = AtomicBool::new(false);
+    let service = hyper::service::service_fn(|mut request: http::Request<Incoming>| {
+        has_called.store(true, Relaxed);
         request.extensions_mut().insert(Caller(peer.ip().to_canonical()));
-        routes.clone().oneshot(request)
+        match &routes {
+            Ok(routes) => routes.clone().oneshot(request.map(messages::whole)).left_future(),
+            Err(refusal) => {
+                // Closing the connection makes the client's next try a new one.
+                stop.cancel();
+                ready(Ok(Status::unavailable(refusal.to_string()).into_http())).right_future()
+            }
+        }
     });
     let connection = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
@@ -88,8 +103,18 @@ async fn serve_connection(
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .serve_connection(TokioIo::new(stream), service);
     let mut connection = std::pin::pin!(connection);
-    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+    let silence = async {
+        tokio::time::sleep(FIRST_CALL_TIMEOUT).await;
+        if has_called.load(Relaxed) {
+            pending().await
+        }
+    };
+    tokio::select! {
+        _ = connection.as_mut() => {}
+        () = silence => {}
+        () = stop.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
     }
 }

@@ -6,6 +6,7 @@ mod erasure;
 mod error;
 mod files;
 mod listener;
+mod messages;
 mod needles;
 mod query;
 mod records;

@@ -14,6 +14,7 @@ use super::query::{Query, QueryError};
 use super::throttle::Overloaded;
 use super::upload::UploadError;
 use super::{Port, limits, reply};
+use crate::admission::TooManyConnections;
 use crate::format::FileIdError;
 use crate::format::needle::Damage;
 use crate::metrics::requests::{Event, INVALID_NEEDLES, WRITE_FAILURES};
@@ -42,6 +43,8 @@ pub(super) enum Error {
     Token(#[from] TokenError),
     #[error(transparent)]
     Overloaded(#[from] Overloaded),
+    #[error(transparent)]
+    Connections(#[from] TooManyConnections),
 
     #[error(transparent)]
     Read(#[from] NodeError),
@@ -96,7 +99,9 @@ impl Error {
             Self::Inflate(InflateError::TooLarge(_)) => StatusCode::NOT_ACCEPTABLE,
             Self::UnknownExpectation => StatusCode::EXPECTATION_FAILED,
             Self::Overloaded(_) => StatusCode::TOO_MANY_REQUESTS,
-            Self::Read(NodeError::Read(ReadError::Detached)) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Connections(_) | Self::Read(NodeError::Read(ReadError::Detached)) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             // Filers answer any 5xx to a write by asking the master for another volume.
             Self::Read(_)
             | Self::Proxy(_)

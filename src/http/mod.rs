@@ -20,6 +20,7 @@ mod limits;
 mod pprof;
 mod query;
 mod read;
+mod refusal;
 mod reply;
 mod request_body;
 mod route;
@@ -35,6 +36,7 @@ mod workers;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::admission::{Gate, Listener};
 use crate::config::HttpSettings;
 use crate::metrics::requests::{DOWNLOAD_BYTES_IN_FLIGHT, UPLOAD_BYTES_IN_FLIGHT};
 use crate::node::Node;
@@ -63,6 +65,7 @@ pub(crate) struct Api {
     idle_timeout: Option<Duration>,
     serves_profiles: bool,
     extensions: Extensions,
+    gate: Gate,
     uploads: Arc<Throttle>,
     downloads: Arc<Throttle>,
     images: ImageBudget,
@@ -83,6 +86,7 @@ impl Api {
             idle_timeout,
             serves_profiles,
             extensions: Extensions::of_this_system(),
+            gate: Gate::new(Listener::Http),
             uploads: Throttle::new("upload", settings.uploads, UPLOAD_BYTES_IN_FLIGHT.clone()),
             downloads: Throttle::new("download", settings.downloads, DOWNLOAD_BYTES_IN_FLIGHT.clone()),
             images: ImageBudget::new(),

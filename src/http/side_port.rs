@@ -13,12 +13,12 @@ use tokio::net::TcpListener;
 
 use super::body::Response;
 use super::{pprof, reply};
+use crate::admission::{self, Gate, Listener};
 use crate::node::Node;
 use crate::{disk, metrics};
 
 /// Longer than the usual scrape intervals, so that Prometheus keeps its connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) enum SidePort {
@@ -29,16 +29,17 @@ pub(crate) enum SidePort {
 impl SidePort {
     /// Serves for as long as it is polled, so that a draining server can still be watched.
     pub(crate) async fn serve(self, listener: TcpListener) {
+        let gate = Gate::new(Listener::Side);
         loop {
-            let Ok((socket, _)) = listener.accept().await else {
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            };
+            let (socket, _) = admission::accept(&listener).await;
+            // A scrape is short, so one that comes past the limit is answered too.
+            let pass = gate.admit().await;
             let port = self.clone();
             let service = service_fn(move |request| port.clone().answer(request));
             let mut builder = http1::Builder::new();
             builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
-            tokio::spawn(builder.serve_connection(TokioIo::new(socket), service));
+            builder.keep_alive(pass.refusal().is_none());
+            tokio::spawn(pass.hold(builder.serve_connection(TokioIo::new(socket), service)));
         }
     }
 

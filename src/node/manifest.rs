@@ -10,6 +10,8 @@ pub(crate) enum ManifestError {
     Malformed(#[from] serde_json::Error),
     #[error("the manifest is over the limit of {} bytes", Manifest::MAX_LEN)]
     TooLarge,
+    #[error("the manifest is over the limit of {} chunks", Manifest::MAX_CHUNKS)]
+    TooManyChunks,
 }
 
 /// Clients write manifests with their own JSON libraries, which may capitalise keys and give `null` for nothing.
@@ -54,10 +56,16 @@ pub(super) struct Excerpt {
 impl Manifest {
     /// Room for about 60,000 chunks.
     pub(crate) const MAX_LEN: u64 = 4 << 20;
+    /// A chunk that says nothing takes three bytes of JSON, and forty of memory.
+    const MAX_CHUNKS: usize = 100_000;
     /// How many manifests may lie between a read and its data.
     pub(super) const MAX_DEPTH: usize = 4;
 
     pub(crate) fn parse(json: &[u8]) -> Result<Self, ManifestError> {
+        // Every chunk opens a bracket, as do the manifest and its list.
+        if memchr::memchr2_iter(b'{', b'[', json).count() > Self::MAX_CHUNKS + 2 {
+            return Err(ManifestError::TooManyChunks);
+        }
         let mut manifest: Self = serde_json::from_slice(json)?;
         manifest.chunks.sort_by_key(|chunk| chunk.offset);
         Ok(manifest)

@@ -6,6 +6,7 @@ mod harness;
 
 mod admin_rpcs;
 mod command_line;
+mod connections;
 mod durability;
 mod erasure;
 mod expiry;

@@ -21,8 +21,40 @@ fn gzip_bombs_and_slow_downloads_take_little_memory() {
         connection
     };
     let _stalled: Vec<_> = (0..64).map(stall).collect();
-    let peak = server.peak_resident_mb();
-    assert!(peak < 150, "{peak} MB");
+    server.assert_little_memory();
+}
+
+#[test]
+fn endless_headers_and_claimed_sizes_take_little_memory() {
+    let (_cluster, server) = serving(&[]);
+    for endless in ["a".repeat(1 << 16), "Seaweed-A: b\r\n".repeat(5000)] {
+        let mut clients: Vec<_> = (0..32).map(|_| server.connect()).collect();
+        clients.iter_mut().for_each(|client| client.write("GET /1,0100000007 HTTP/1.1\r\nA: ").unwrap());
+        // 256 MiB in all, unless the server hangs up first.
+        for _ in 0..128 {
+            clients.iter_mut().for_each(|client| drop(client.write(&endless)));
+        }
+        clients.iter_mut().for_each(|client| drop(client.read_head().unwrap().expect(431)));
+    }
+    wait_until("the limit is named", || {
+        server.log().contains("over the limit of 128 headers, of 262144 bytes")
+    });
+
+    let announce =
+        |len: u64| server.put(fid(1)).header("Expect", "100-continue").header("Content-Length", len);
+    assert_refused(announce(1 << 40).send(), 400, "268435456");
+    let stall = |_| {
+        let mut connection = server.connect();
+        connection.send(&announce(250 << 20)).unwrap().expect(100);
+        connection.write("only this much").unwrap();
+        connection
+    };
+    let _stalled: Vec<_> = (0..64).map(stall).collect();
+
+    let empty_chunks = format!(r#"{{"chunks":[{}{{}}]}}"#, "{},".repeat(1_300_000));
+    server.upload(format!("{}?cm=true", fid(2)), empty_chunks).expect(201);
+    assert_refused(server.get(fid(2)).send(), 500, "limit of 100000 chunks");
+    server.assert_little_memory();
 }
 
 #[test]
@@ -42,6 +74,7 @@ fn headers_parts_and_ranges_have_generous_limits() {
         400,
         "1000 parts",
     );
+    server.assert_little_memory();
 }
 
 #[test]
