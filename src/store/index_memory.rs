@@ -74,3 +74,48 @@ impl Store {
         used.store(total, Ordering::Relaxed);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::try_join_all;
+
+    use super::*;
+    use crate::{
+        config,
+        disk::faulty::FaultyDisk,
+        format::{Cookie, Meta, NeedleId, NewNeedle, OffsetWidth, Superblock, Version, VolumeName},
+        store::Allocation,
+        volume::{Blueprint, Durability},
+    };
+
+    #[tokio::test]
+    async fn indexes_that_keep_growing_level_off_at_the_budget() {
+        const BUDGET: usize = 20_000;
+        let flags = ["-dir=/data", "-ip=127.0.0.1", "-index=leveldb", "-max=20"];
+        let settings = config::parse(&flags, &config::Environment::new()).unwrap().store;
+        let disk = FaultyDisk::default();
+        let mut store = Store::open_on(&settings, || disk.disk()).unwrap();
+        store.index_memory.budget = Some(BUDGET);
+        for id in 1..=6 {
+            let superblock = Superblock::new(Version::V3, Default::default(), Default::default());
+            let blueprint = Blueprint { superblock, width: OffsetWidth::Five, preallocate: 0 };
+            let name = VolumeName::of_file(&format!("{id}.dat")).unwrap().0;
+            store.allocate(Allocation { name, disk_type: String::new(), blueprint }).unwrap();
+        }
+        let (volumes, mut random) = (store.volumes(), fastrand::Rng::with_seed(1));
+        let resident = || volumes.values().map(|mounted| mounted.volume.status().index_bytes).sum::<usize>();
+
+        let mut highest = 0;
+        for _ in 0..4 {
+            for mounted in volumes.values() {
+                let needle = |id| NewNeedle::new(NeedleId(id), Cookie(1), vec!["x".into()], Meta::default());
+                let write = |_| mounted.volume.write(needle(random.u64(1..)).unwrap(), Durability::Written);
+                try_join_all((0..300).map(write)).await.unwrap();
+            }
+            highest = highest.max(resident());
+            store.fit_indexes(&store.locations()[0]);
+            assert!(resident() <= BUDGET, "{} bytes", resident());
+        }
+        assert!(highest > BUDGET, "the indexes never reached the budget");
+    }
+}

@@ -70,3 +70,32 @@ fn a_stalled_download_holds_up_nothing_and_keeps_its_version() {
     blobs.verify(&server);
     assert!(download.read_body(&head).unwrap() == data);
 }
+
+#[test]
+fn a_huge_last_needle_is_checked_at_the_start_without_being_held() {
+    const LEN: u32 = 400 << 20;
+    let cluster = Cluster::start();
+    let mut server = cluster.volume_server(Ours).start();
+    server.allocate(1);
+    server.stop();
+
+    // A record of zeros, as a hole that takes no space, and with no row: only its checksum can vouch for it.
+    let (fid, dat) = (Fid::new(1, 1), server.file("1.dat"));
+    let mut checksum = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
+    let zeros = vec![0; 1 << 20];
+    (0..LEN >> 20).for_each(|_| checksum.update(&zeros));
+    let head = [fid.cookie, 0, fid.key as u32, LEN + 5, LEN].map(u32::to_be_bytes).concat();
+    let checksum = (checksum.finalize() as u32).to_be_bytes();
+    overwrite(&dat, 8, &head);
+    overwrite(
+        &dat,
+        28 + u64::from(LEN),
+        &[&[0][..], &checksum, &(1u64 << 60).to_be_bytes(), &[0; 7]].concat(),
+    );
+
+    for _without_its_row_and_with_it in 0..2 {
+        server.restart();
+        assert_eq!(server.head(fid).send().expect(200).header("Content-Length"), Some(&*LEN.to_string()));
+        server.assert_little_memory();
+    }
+}

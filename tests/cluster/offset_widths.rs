@@ -25,6 +25,7 @@ fn each_volume_of_a_mixed_folder_keeps_its_width() {
     }
 
     server.swap(Ours);
+    assert!(server.log().contains("3 volumes have 4-byte offsets and 2 have 5-byte offsets"));
     blobs.verify(&server);
     volumes.iter().for_each(|&(volume, ..)| blobs.fill(&server, volume, 3));
     blobs.churn(&server);
@@ -90,15 +91,19 @@ fn a_volume_reaches_past_32_gib_only_with_five_bytes() {
     }
 
     server.swap(Ours);
-    let mut refused = 0;
-    for key in 2..10 {
-        let data = noise(key, 1000);
-        blobs.put(&server, Fid::new(5, key), &data);
-        let stored = server.upload(Fid::new(4, key), &data).status == 201;
-        blobs.record(Fid::new(4, key), stored.then_some(data));
-        refused += usize::from(!stored);
+    let write = |key| (key, server.upload(Fid::new(4, key), noise(key, 100)).status);
+    let answers = std::thread::scope(|scope| {
+        let writers: Vec<_> = (2..202).map(|key| scope.spawn(move || write(key))).collect();
+        writers.into_iter().map(|writer| writer.join().unwrap()).collect::<Vec<_>>()
+    });
+    for &(key, status) in &answers {
+        assert!(matches!(status, 201 | 500), "{status}");
+        blobs.record(Fid::new(4, key), (status == 201).then(|| noise(key, 100)));
     }
-    assert!((4..8).contains(&refused), "{refused} of 8 uploads were refused");
+    let stored = answers.iter().filter(|&&(_, status)| status == 201).count();
+    assert!((20..30).contains(&stored), "{stored} of 200 uploads were stored");
+    assert!(file_len(&server.file("4.dat")) <= LIMIT);
+    (2..10).for_each(|key| blobs.put(&server, Fid::new(5, key), noise(key, 1000)));
     assert!(IndexRow::read_all(&server.file("5.idx"), 5).last().unwrap().offset > LIMIT);
     server.restart();
     blobs.verify(&server);

@@ -10,7 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     disk::{PIECE_LEN, Throttle},
-    metrics::{healing::SCRUBBED_BYTES, rates},
+    metrics::{
+        healing::SCRUBBED_BYTES,
+        rates::{self, Rates},
+    },
     store::{DiskLocation, Store},
 };
 
@@ -100,9 +103,8 @@ impl Pacer {
         if self.stint.1 < PIECE_LEN {
             return;
         }
-        // A disk that requests keep busy is slow to read, and so gets a long rest.
-        if rates::history().last().is_some_and(|rates| rates.reads + rates.writes > 0.0) {
-            tokio::time::sleep(self.stint.0.elapsed().min(Duration::from_secs(1)) * REST_UNDER_TRAFFIC).await;
+        if let Some(rest) = rest_after(self.stint.0.elapsed(), rates::history().last()) {
+            tokio::time::sleep(rest).await;
         }
         self.throttle.pace(self.stint.1).await;
         tokio::task::yield_now().await;
@@ -126,6 +128,30 @@ impl Pacer {
     }
 }
 
+/// A disk that requests keep busy is slow to read, and so gets a long rest.
+fn rest_after(stint: Duration, traffic: Option<&Rates>) -> Option<Duration> {
+    let is_busy = traffic.is_some_and(|rates| rates.reads + rates.writes > 0.0);
+    is_busy.then(|| stint.min(Duration::from_secs(1)) * REST_UNDER_TRAFFIC)
+}
+
 fn progress_path(location: &DiskLocation) -> PathBuf {
     location.folder.data_dir.join(PROGRESS_FILE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_rests_only_under_traffic_and_longer_on_a_slow_disk() {
+        let rest = |millis, reads, writes| {
+            let traffic = Rates { reads, writes, errors: 0.0 };
+            rest_after(Duration::from_millis(millis), Some(&traffic)).map(|rest| rest.as_millis())
+        };
+        assert_eq!(rest(10, 0.0, 0.0), None);
+        assert_eq!(
+            [rest(10, 0.5, 0.0), rest(50, 0.0, 9.0), rest(60_000, 1.0, 1.0)],
+            [40, 200, 4000].map(Some)
+        );
+    }
 }

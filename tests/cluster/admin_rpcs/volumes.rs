@@ -123,11 +123,14 @@ fn volume_delete_and_its_conditions() {
     ] {
         pair.refused(Client::volume_delete, request, "volume not empty");
     }
+    let dat = pair.ours.file("1.dat");
+    let evidence = format!("deleted {dat:?} ({} bytes)", file_len(&dat));
     for request in
         [only(true, false, 2), only(false, true, 3), only(true, true, 4), only(true, true, 5), deletion(1)]
     {
         pair.call(Client::volume_delete, request).unwrap();
     }
+    assert!(pair.ours.log().contains(&evidence), "the log lacks {evidence}");
     pair.refused(Client::volume_delete, deletion(1), "not found");
 
     pair.call(Client::volume_unmount, VolumeUnmountRequest { volume_id: 7 }).unwrap();

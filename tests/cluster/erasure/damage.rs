@@ -91,3 +91,25 @@ fn a_rebuild_does_not_trust_what_its_checksums_cannot_confirm() {
         [0, 1, 2, 3]
     );
 }
+
+#[test]
+fn a_crowd_that_reads_around_a_lost_shard_takes_little_memory() {
+    const CLIENTS: usize = 150;
+    let cluster = Cluster::start();
+    let [server, peer] = [Ours; 2].map(|kind| cluster.volume_server(kind).start());
+    // Without a bound, each client holds ten times this while it waits for the peer.
+    let (fid, data) = (Fid::new(1, 1), noise(1, 160 << 10));
+    server.allocate(1);
+    server.upload(fid, &data).expect(201);
+    encode(&server);
+    hand_over(&server, &peer, 10..11);
+    remove(&server, [0, 11, 12, 13]);
+    settle(&cluster, &[&server, &peer]);
+
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| server.connect()).collect();
+    clients.iter_mut().for_each(|client| client.write(server.get(fid).to_bytes()).unwrap());
+    for mut client in clients {
+        assert!(client.read_response().unwrap().expect(200).body == data);
+    }
+    server.assert_little_memory();
+}

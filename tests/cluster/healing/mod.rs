@@ -1,5 +1,6 @@
 //! Rot in volumes and shards: served right, and mended where it lies.
 
+mod pace;
 mod replicas;
 mod shards;
 

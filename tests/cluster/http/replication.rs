@@ -182,3 +182,38 @@ fn every_write_acknowledged_while_volumes_fill_up_is_on_all_replicas() {
         }
     });
 }
+
+#[test]
+fn a_write_with_fsync_fails_if_a_replica_cannot_sync() {
+    for kind in [Ours, Go] {
+        let (cluster, [primary, replica]) = replicated([kind, Ours]);
+        unmount(&replica);
+        // This takes every write, and fails every sync.
+        std::fs::remove_file(replica.file("1.idx")).unwrap();
+        std::os::unix::fs::symlink("/dev/null", replica.file("1.idx")).unwrap();
+        let mount = pb::VolumeMountRequest { volume_id: 1, collection: None };
+        replica.rpc().call(Client::volume_mount, mount).unwrap();
+        wait_for_holders(&cluster, 1, 2);
+        let write = || primary.upload(fid(1), "not synced").status < 300;
+        wait_until("a write that needs no sync is replicated", write);
+
+        // An empty file is the kind of write for which the index is synced too.
+        primary.upload(fid(3), "").expect(201);
+        primary.upload(format!("{}?fsync=true", fid(2)), "").expect(500);
+        assert!(replica.log().contains("Invalid argument"), "{}", replica.log());
+        replica.get(fid(2)).send().expect(404);
+    }
+}
+
+#[test]
+fn more_pairs_than_a_replica_of_ours_takes_are_not_acknowledged() {
+    let (_cluster, [go, ours]) = replicated([Go, Ours]);
+    let with_pairs = |count| {
+        let request = go.post(fid(count)).multipart([Part::file("a", "data")]);
+        (0..count).fold(request, |request, n| request.header(&format!("Seaweed-N{n}"), n)).send()
+    };
+    with_pairs(120).expect(201);
+    assert_eq!(ours.head(fid(120)).send().header("N119"), Some("119"));
+    with_pairs(130).expect(500);
+    wait_until("the limit is named", || ours.log().contains("over the limit of 128 headers"));
+}

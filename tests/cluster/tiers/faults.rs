@@ -206,3 +206,23 @@ fn rows_that_an_old_release_overwrote_with_deletes_are_restored_in_either_tier()
     server.swap(Go);
     blobs.verify(&server);
 }
+
+#[test]
+fn the_scrubber_reads_nothing_from_a_store() {
+    let (_bucket, proxy, _cluster, mut server) = behind_a_proxy();
+    let blobs = filled(&server, 1);
+    upload(&server, 1);
+    // A pass comes to this volume after the tiered one.
+    filled(&server, 2);
+    server.flags.push("-scrubIntervalHours=0.0001".into());
+    server.restart();
+    blobs.verify(&server);
+    proxy.take_requests();
+    for key in [98, 99] {
+        server.upload(Fid::new(2, key), noise(key, 1000)).expect(201);
+        flip_byte(&server.file("2.dat"), file_len(&server.file("2.dat")) - 500);
+        let finding = format!("found damage in needle {key:x} of volume 2");
+        wait_until("a later pass finds the damage", || server.log().contains(&finding));
+    }
+    assert_eq!(proxy.take_requests(), Vec::<String>::new());
+}
