@@ -3,13 +3,14 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::{Response, Status, transport::Channel};
 
-use super::{ClusterError, Dialer, MAX_MESSAGE_LEN, locations::LocationCache};
+use super::{ClusterError, Dialer, MAX_MESSAGE_LEN, locations::LocationCache, within};
 use crate::{
     config::ServerAddress,
     format::OffsetWidth,
@@ -148,7 +149,5 @@ async fn answer<T>(
     master: &ServerAddress,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, ClusterError> {
-    let outcome = tokio::time::timeout(CALL_TIMEOUT, call).await;
-    let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
-    outcome.map(Response::into_inner).map_err(ClusterError::calling(master))
+    within(CALL_TIMEOUT, master, call.map_err(ClusterError::calling(master))).await.map(Response::into_inner)
 }

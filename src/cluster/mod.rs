@@ -18,6 +18,8 @@ pub(crate) use push_gateway::PushGateway;
 pub(crate) use replica_request::{Forwarded, REQUEST_ID};
 pub(crate) use shards::{ShardHolders, ShardPeers, ShardRead, joined};
 
+use std::time::Duration;
+
 use crate::{config::ServerAddress, format::VolumeId};
 
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +37,16 @@ impl ClusterError {
     pub(crate) fn calling(server: &ServerAddress) -> impl Fn(tonic::Status) -> Self {
         |status| Self::Call { server: server.clone(), status: Box::new(status) }
     }
+}
+
+/// Gives a call to `server` this much `patience`.
+async fn within<T>(
+    patience: Duration,
+    server: &ServerAddress,
+    call: impl Future<Output = Result<T, ClusterError>>,
+) -> Result<T, ClusterError> {
+    let late = |_| Err(ClusterError::calling(server)(tonic::Status::deadline_exceeded("no answer in time")));
+    tokio::time::timeout(patience, call).await.unwrap_or_else(late)
 }
 
 /// A status says only "transport error" of a failed connection; the reason is at the end of its causes.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use tonic::{Response, Status, Streaming, transport::Channel};
 
-use super::{ClusterError, Dialer, MAX_MESSAGE_LEN};
+use super::{ClusterError, Dialer, MAX_MESSAGE_LEN, within};
 use crate::{
     config::ServerAddress, proto::volume_server_pb::volume_server_client::VolumeServerClient,
     security::Sources,
@@ -75,7 +76,5 @@ async fn in_time<T>(
     peer: &ServerAddress,
     step: impl Future<Output = Result<T, Status>>,
 ) -> Result<T, ClusterError> {
-    let outcome = tokio::time::timeout(PATIENCE, step).await;
-    let outcome = outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer in time")));
-    outcome.map_err(ClusterError::calling(peer))
+    within(PATIENCE, peer, step.map_err(ClusterError::calling(peer))).await
 }

@@ -1,4 +1,4 @@
-//! The requests that repeat a write or a delete on a replica, Go's or ours.
+//! The requests that read a file from a replica, or repeat a write or a delete on it, Go's or ours.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
 use super::PeerRequest;
-use crate::format::{Meta, NewNeedle};
+use crate::format::{FileId, Meta, NewNeedle};
 
 pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
 
@@ -21,6 +21,19 @@ pub(crate) struct Forwarded {
     pub token: Option<String>,
     pub sync: bool,
     pub request_id: HeaderValue,
+}
+
+impl PeerRequest {
+    /// Asks a server for its own copy of a file. A manifest comes as it is stored: if holders assembled nested
+    /// ones for us, one that lists itself would have them call each other without end.
+    pub(crate) fn read(id: FileId, token: Option<String>, more_query: &str) -> http::Result<Self> {
+        let mut headers = HeaderMap::new();
+        if let Some(token) = token {
+            headers.insert(AUTHORIZATION, format!("Bearer {token}").try_into()?);
+        }
+        let uri = format!("/{id}?cm=false&proxied=true{more_query}").try_into()?;
+        Ok(Self { method: Method::GET, uri, headers, body: Vec::new() })
+    }
 }
 
 impl Forwarded {

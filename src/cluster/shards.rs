@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tonic::Status;
 
-use super::{ClusterError, Dialer, Holder, Masters, Peer};
+use super::{ClusterError, Dialer, Holder, Masters, Peer, within};
 use crate::{
     config::ServerAddress,
     format::{NeedleId, ShardId, Span, Version, VolumeId, VolumeName},
@@ -20,6 +20,7 @@ use crate::{
     },
 };
 
+/// A client is waiting, so a peer gets less time than for a copy.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct ShardPeers {
@@ -131,7 +132,7 @@ impl ShardPeers {
             encode_ts_ns: encoded_at_ns,
         };
         let wrong = |what| ClusterError::calling(holder)(Status::unknown(what));
-        in_time(holder, async {
+        within(CALL_TIMEOUT, holder, async {
             let peer = Peer::shared(&self.dialer, holder);
             let mut answers =
                 peer.stream(|mut peer| async move { peer.volume_ec_shard_read(request).await }).await?;
@@ -167,22 +168,17 @@ impl ShardPeers {
             version: version as u32,
         };
         let peer = Peer::shared(&self.dialer, holder);
-        in_time(holder, peer.call(|mut peer| async move { peer.volume_ec_blob_delete(request).await }))
-            .await
-            .map(drop)
+        within(
+            CALL_TIMEOUT,
+            holder,
+            peer.call(|mut peer| async move { peer.volume_ec_blob_delete(request).await }),
+        )
+        .await
+        .map(drop)
     }
 }
 
 /// Copies only if there are several.
 pub(crate) fn joined(mut pieces: Vec<Bytes>) -> Bytes {
     if pieces.len() == 1 { pieces.swap_remove(0) } else { pieces.concat().into() }
-}
-
-/// A client is waiting, so a peer gets less time than for a copy.
-async fn in_time<T>(
-    peer: &ServerAddress,
-    call: impl Future<Output = Result<T, ClusterError>>,
-) -> Result<T, ClusterError> {
-    let late = |_| Err(ClusterError::calling(peer)(Status::deadline_exceeded("no answer in time")));
-    tokio::time::timeout(CALL_TIMEOUT, call).await.unwrap_or_else(late)
 }

@@ -15,6 +15,7 @@ mod scrub;
 mod server;
 mod service;
 mod streams;
+mod tail;
 mod vacuum;
 mod volumes;
 

@@ -78,11 +78,11 @@ async fn delete_one(
             Err(NodeError::Read(ReadError::WrongCookie)) => {
                 return Err((StatusCode::BAD_REQUEST, "File Random Cookie does not match.".into()));
             }
+            Err(
+                error @ (NodeError::Read(ReadError::NotFound | ReadError::Deleted) | NodeError::Store(_)),
+            ) => return Err((StatusCode::NOT_FOUND, error.to_string())),
             // The needle may well be there, and a caller takes 404 for "deleted".
-            Err(error @ NodeError::Read(ReadError::Detached | ReadError::Remote(_))) => {
-                return Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string()));
-            }
-            Err(error) => return Err((StatusCode::NOT_FOUND, error.to_string())),
+            Err(error) => return Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
         }
     } else {
         NewNeedle::tombstone(id.needle, Cookie(0), Crc(0))

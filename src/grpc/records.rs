@@ -97,14 +97,14 @@ pub(super) async fn read_all(
 async fn send_volume(node: &Node, volume_id: u32, outlet: &Outlet<ReadAllNeedlesResponse>) -> Result<()> {
     let mut needles = arguments::volume(node, volume_id)?.live_needles().await?;
     let records = needles.records();
-    while let Some((row, _)) = needles.next().await? {
-        let needle = match records.needle(row).await {
+    while let Some((row, extent)) = needles.next().await? {
+        let needle = match records.locate(row.id, extent).needle_under_any_id(None).await {
             Err(ReadError::NotFound) => continue,
             other => other?,
         };
         let message = ReadAllNeedlesResponse {
             volume_id,
-            needle_id: needle.id.0,
+            needle_id: row.id.0,
             cookie: needle.cookie.0,
             needle_blob: needle.data.whole().await?,
             needle_blob_compressed: needle.meta.compressed,

@@ -5,8 +5,8 @@ use std::{net::IpAddr, sync::Arc};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    Result, copy, erasure, files, needles, query, records, remote, scrub, server, streams::Answers, vacuum,
-    volumes,
+    Result, copy, erasure, files, needles, query, records, remote, scrub, server, streams::Answers, tail,
+    vacuum, volumes,
 };
 use crate::{
     node::Node,
@@ -96,11 +96,11 @@ rpcs! {
     volume_sync_status(VolumeSyncStatusRequest) -> VolumeSyncStatusResponse,
         [] => copy::sync_status;
     volume_incremental_copy(VolumeIncrementalCopyRequest) -> Answers<VolumeIncrementalCopyResponse>,
-        [] => copy::incremental;
+        [] => tail::incremental;
     volume_tail_sender(VolumeTailSenderRequest) -> Answers<VolumeTailSenderResponse>,
-        [] => copy::send_tail;
+        [] => tail::send;
     volume_tail_receiver(VolumeTailReceiverRequest) -> VolumeTailReceiverResponse,
-        [Whitelist] => copy::receive_tail;
+        [Whitelist] => tail::receive;
     volume_consolidate_index(VolumeConsolidateIndexRequest) -> VolumeConsolidateIndexResponse,
         [Whitelist, InService] => copy::consolidate_index;
     copy_file(CopyFileRequest) -> Answers<CopyFileResponse>,

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use http::{StatusCode, Uri};
-use tokio::task::spawn_blocking;
 
 use super::body::Response;
 use super::query::Query;
 use super::reply;
+use crate::disk::background;
 use crate::profiling::{CpuProfiler, ProfileError, SCOPE, memory_profile};
 
 pub(super) const PREFIX: &str = "/debug/pprof/";
@@ -22,7 +22,7 @@ pub(super) async fn answer(uri: &Uri) -> Response {
         Some("profile") => {
             cpu(Query::new(uri.query()).number("seconds").filter(|seconds| *seconds > 0)).await
         }
-        Some("heap") => off_thread(memory_profile).await,
+        Some("heap") => background(memory_profile).await,
         Some("cmdline") => {
             let args: Vec<_> = std::env::args_os().map(|arg| arg.to_string_lossy().into_owned()).collect();
             return reply::fill(reply::empty(StatusCode::OK), "text/plain; charset=utf-8", args.join("\0"));
@@ -47,13 +47,7 @@ pub(super) async fn answer(uri: &Uri) -> Response {
 }
 
 async fn cpu(seconds: Option<u32>) -> Result<Vec<u8>, ProfileError> {
-    let profiler = off_thread(CpuProfiler::start).await?;
+    let profiler = background(CpuProfiler::start).await?;
     tokio::time::sleep(Duration::from_secs(seconds.unwrap_or(USUAL_SECONDS).into())).await;
-    off_thread(|| profiler.finish()).await
-}
-
-async fn off_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, ProfileError> + Send + 'static,
-) -> Result<T, ProfileError> {
-    spawn_blocking(work).await.map_err(std::io::Error::from)?
+    background(|| profiler.finish()).await
 }

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, RANGE};
-use http::{HeaderMap, Method, StatusCode};
+use http::StatusCode;
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 
 use super::manifest::Excerpt;
 use super::{Manifest, Node, ProxyError};
-use crate::cluster::{ClusterError, MAX_MESSAGE_LEN, PeerRequest, PeerResponse};
+use crate::cluster::{ClusterError, Peer, PeerRequest, PeerResponse};
 use crate::config::ServerAddress;
 use crate::format::{FileId, FileIdError};
-use crate::proto::volume_server_pb::{BatchDeleteRequest, volume_server_client::VolumeServerClient};
+use crate::proto::volume_server_pb::BatchDeleteRequest;
 use crate::security::{Access, Security};
 
 #[derive(Debug, thiserror::Error)]
@@ -100,23 +100,13 @@ impl Chunks {
         Ok(Self { manifest, depth: self.depth + 1, ..self }.stream(range))
     }
 
-    /// With `cm=false`: if holders assembled nested manifests for us, one that lists itself would have
-    /// them call each other without end.
     async fn fetch(&self, id: FileId, part: Option<&Range<u64>>) -> Result<PeerResponse, ChunkError> {
-        let mut headers = HeaderMap::new();
+        let token = self.authority.as_ref().and_then(|security| security.guard().mint(Access::Read, id));
+        let mut request = PeerRequest::read(id, token, "")?;
         if let Some(part) = part {
-            headers.insert(
-                RANGE,
-                format!("bytes={}-{}", part.start, part.end - 1).try_into().map_err(http::Error::from)?,
-            );
+            let range = format!("bytes={}-{}", part.start, part.end - 1);
+            request.headers.insert(RANGE, range.try_into().map_err(http::Error::from)?);
         }
-        if let Some(token) =
-            self.authority.as_ref().and_then(|security| security.guard().mint(Access::Read, id))
-        {
-            headers.insert(AUTHORIZATION, format!("Bearer {token}").try_into().map_err(http::Error::from)?);
-        }
-        let uri = format!("/{id}?cm=false&proxied=true").try_into().map_err(http::Error::from)?;
-        let request = PeerRequest { method: Method::GET, uri, headers, body: Vec::new() };
         self.node
             .ask_any_holder(id.volume, &request)
             .await
@@ -153,10 +143,8 @@ impl Node {
             file_ids: ids.iter().map(FileId::to_string).collect(),
             skip_cookie_check: true,
         };
-        let mut client =
-            VolumeServerClient::new(self.dialer.channel(server)).max_decoding_message_size(MAX_MESSAGE_LEN);
-        let results =
-            client.batch_delete(request).await.map_err(ClusterError::calling(server))?.into_inner().results;
+        let peer = Peer::shared(&self.dialer, server);
+        let results = peer.call(|mut peer| async move { peer.batch_delete(request).await }).await?.results;
         let failed = results.into_iter().find(|result| !result.error.is_empty());
         failed.map_or(Ok(()), |result| Err(ChunkError::NotDeleted(result.file_id, result.error)))
     }

@@ -5,10 +5,7 @@ use std::{io, ops::Range, sync::Arc, time::SystemTime};
 use futures_util::future::join_all;
 use http::HeaderValue;
 
-use super::{
-    Node, NodeError,
-    replicate::{send_to, to_completion},
-};
+use super::{Node, NodeError, completion::to_completion, replicate::send_to};
 use crate::{
     cluster::Forwarded,
     config::ServerAddress,

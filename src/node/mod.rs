@@ -2,6 +2,7 @@
 
 mod admin;
 mod chunks;
+mod completion;
 mod copy;
 mod erasure;
 mod fetch;
@@ -32,6 +33,7 @@ pub(crate) use heartbeat::DuplicateFolders;
 pub(crate) use manifest::{Manifest, ManifestError};
 pub(crate) use proxy::ProxyError;
 pub(crate) use replicate::{Reach, ReplicationError};
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use self::healing::Healer;
@@ -63,6 +65,7 @@ pub(crate) struct Node {
     /// The offset width of the master's build, once we have had to ask.
     master_width: OnceLock<OffsetWidth>,
     registered: AtomicBool,
+    backends_learned: Notify,
     leaving: CancellationToken,
 }
 
@@ -137,6 +140,7 @@ impl Node {
             maintenance: maintenance.clone(),
             master_width: OnceLock::new(),
             registered: AtomicBool::new(false),
+            backends_learned: Notify::new(),
             leaving: CancellationToken::new(),
         }
     }

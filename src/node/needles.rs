@@ -27,16 +27,8 @@ impl Node {
         };
         let suspect = Suspect { volume, id, cookie, healing: options.healing };
         match Box::pin(self.read_with_care(first, suspect, options)).await {
-            // `WriteNeedleBlob` can file a record under another id than its own. If only the id differs, the
-            // size, the cookie and the checksum still vouch for it.
-            Err(
-                damaged @ NodeError::Read(ReadError::Damaged {
-                    damage: Damage::OtherNeedle { id: other, size: 1.. },
-                    ..
-                }),
-            ) => {
-                let options = ReadOptions { recorded_as: Some(other), ..options };
-                Box::pin(self.read_as_stored(volume, id, cookie, options)).await.map_err(|_| damaged)
+            Err(damaged @ NodeError::Read(ReadError::Damaged { damage: Damage::OtherNeedle { .. }, .. })) => {
+                Box::pin(self.read_under_any_id(suspect)).await.map_err(|_| damaged)
             }
             outcome => outcome,
         }
@@ -63,7 +55,7 @@ impl Node {
         };
         let encoded = self.store.encoded(volume).ok_or(absent)?;
         let alarm = self.healer.alarm(Suspect { volume, id, cookie, healing: options.healing });
-        Ok(Box::pin(self.read_encoded(encoded, id, options.recorded_as.unwrap_or(id), cookie, alarm)).await?)
+        Ok(Box::pin(self.read_encoded(encoded, id, cookie, alarm)).await?)
     }
 
     pub(crate) async fn write(

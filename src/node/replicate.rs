@@ -4,15 +4,13 @@
 //! then change in parallel. A client is told of success only when all of them have.
 
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use futures_util::future::{BoxFuture, FutureExt, join_all};
+use futures_util::future::join_all;
 use http::{Method, StatusCode};
 
-use super::{Node, NodeError};
+use super::{Node, NodeError, completion::to_completion};
 use crate::cluster::{ClusterError, Forwarded, PeerHttp, PeerRequest};
 use crate::config::ServerAddress;
 use crate::format::{NewNeedle, VolumeId};
@@ -41,6 +39,11 @@ pub(crate) enum ReplicationError {
     #[error("failed to write to replicas for volume {volume}: [{}]: {error}", peer.http())]
     Replica { volume: VolumeId, peer: ServerAddress, error: io::Error },
 }
+
+/// A replica's 404 to a delete. It may also come from a server that the volume has left.
+#[derive(Debug, thiserror::Error)]
+#[error("it has no such file")]
+struct NothingToDelete;
 
 /// Which copies a change must reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -181,13 +184,13 @@ impl Node {
             // A replica that has moved is no failure: its successor takes the change instead.
             self.masters.forget(volume);
             if let Ok(mut current) = Box::pin(self.replicas(volume)).await
-                && failures.iter().all(|(failed, _)| !current.contains(failed))
+                && failures.iter().all(|(peer, error)| had_nothing(error) || !current.contains(peer))
             {
                 current.retain(|peer| !peers.contains(peer));
                 failures = Box::pin(self.send_to_all(&current, request)).await;
             }
         }
-        let failure = failures.pop();
+        let failure = failures.into_iter().rfind(|(_, error)| !had_nothing(error));
         let outcome = failure.as_ref().map_or(Ok(()), |(_, error)| Err(classify(error)));
         replication::record(operation, started.elapsed(), outcome);
         failure.map_or(Ok(()), |(peer, error)| Err(ReplicationError::Replica { volume, peer, error }))
@@ -214,11 +217,17 @@ pub(super) async fn send_to(
 ) -> io::Result<()> {
     let response = client.send(peer, request).await?;
     let (status, answer) = (response.status, response.body.collect(ANSWER_BYTES).await?);
-    if status.is_success() || (status == StatusCode::NOT_FOUND && request.method == Method::DELETE) {
+    if status.is_success() {
         return Ok(());
+    } else if status == StatusCode::NOT_FOUND && request.method == Method::DELETE {
+        return Err(io::Error::other(NothingToDelete));
     }
     let answer: serde_json::Value = serde_json::from_slice(&answer).unwrap_or_default();
     Err(io::Error::other(answer["error"].as_str().map_or_else(|| status.to_string(), str::to_owned)))
+}
+
+fn had_nothing(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<NothingToDelete>())
 }
 
 fn classify(error: &io::Error) -> Failure {
@@ -226,52 +235,5 @@ fn classify(error: &io::Error) -> Failure {
         io::ErrorKind::TimedOut => Failure::Timeout,
         io::ErrorKind::ConnectionRefused => Failure::ConnectionRefused,
         _ => Failure::ServerError,
-    }
-}
-
-/// Runs `work` on the caller's task, but hands it to a task of its own if the caller goes away. A client
-/// that hangs up must not leave a change on some replicas only.
-pub(super) fn to_completion<T: Send + 'static>(
-    work: impl Future<Output = T> + Send + 'static,
-) -> impl Future<Output = T> {
-    ToCompletion(Some(work.boxed()))
-}
-
-struct ToCompletion<T: Send + 'static>(Option<BoxFuture<'static, T>>);
-
-impl<T: Send + 'static> Future for ToCompletion<T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        let output = ready!(self.0.as_mut().expect("polled after completion").poll_unpin(cx));
-        self.0 = None;
-        Poll::Ready(output)
-    }
-}
-
-impl<T: Send + 'static> Drop for ToCompletion<T> {
-    fn drop(&mut self) {
-        if let Some(unfinished) = self.0.take()
-            && !std::thread::panicking()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(unfinished);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::sync::oneshot;
-
-    use super::*;
-
-    #[tokio::test]
-    async fn work_outlives_its_caller() {
-        let ((resume, resumed), (finish, finished)) = (oneshot::channel(), oneshot::channel());
-        let abandoned = to_completion(async { finish.send(resumed.await) }).now_or_never();
-        assert!(abandoned.is_none());
-        resume.send(7).unwrap();
-        assert_eq!(finished.await, Ok(Ok(7)));
     }
 }

@@ -4,13 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
 
-use super::{Node, NodeError, replicate::to_completion};
+use super::{Node, NodeError, completion::to_completion};
 use crate::{
     disk,
     format::{Collection, RemoteFile, VolumeId, VolumeName},
     metrics::remote::{Move, count_move},
     remote::{RemoteError, Transfer},
-    store::DeleteIf,
+    store::{DeleteIf, StoreError},
     volume::{ReadError, TierError, Volume},
 };
 
@@ -20,8 +20,6 @@ const DELETES_AT_ONCE: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum MoveError {
-    #[error("existing collection:{existing} unexpected input: {asked}")]
-    OtherCollection { existing: Collection, asked: Collection },
     #[error("destination {0} not found, supported: {1:?}")]
     NoDestination(String, Vec<String>),
     #[error("the volume is on local disk again, but its remote copy is left: {0}")]
@@ -31,21 +29,13 @@ pub(crate) enum MoveError {
 }
 
 impl Node {
-    /// Follows the masters' storage back ends, and attaches the volumes that are in them.
+    /// Attaches the tiered volumes, and starts afresh whenever a master has named its back ends.
     pub(crate) async fn tend_tiers(self: Arc<Self>) {
-        let mut configuration = self.masters.configuration();
+        self.backends_learned.notified().await;
         loop {
-            let answered = configuration.borrow_and_update().is_some();
-            let attaching = async {
-                if !answered {
-                    return std::future::pending().await;
-                }
-                self.learn_backends().await;
-                self.store.keep_attaching().await
-            };
             tokio::select! {
-                never = attaching => match never {},
-                changed = configuration.changed() => if changed.is_err() { return },
+                never = self.store.keep_attaching() => match never {},
+                () = self.backends_learned.notified() => {}
             }
         }
     }
@@ -55,6 +45,7 @@ impl Node {
         let Some(master) = self.masters.configuration().borrow().clone() else { return };
         let backends = self.store.backends().clone();
         disk::background(move || backends.learn(&master.storage_backends)).await;
+        self.backends_learned.notify_one();
     }
 
     /// For a read that should not have to wait for the next try in the background.
@@ -139,7 +130,7 @@ impl Node {
         let volume = self.store.volume(name.id)?;
         if volume.name() != name {
             let (existing, asked) = (volume.name().collection.clone(), name.collection.clone());
-            return Err(MoveError::OtherCollection { existing, asked }.into());
+            return Err(StoreError::OtherCollection { existing, asked }.into());
         }
         Ok(volume)
     }

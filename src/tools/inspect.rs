@@ -113,10 +113,7 @@ impl Subject {
                     ("garbageNeedles", json!(totals.deleted)),
                     ("garbageBytes", json!(totals.deleted_bytes)),
                     ("highestNeedle", json!(totals.max_id.to_string())),
-                    (
-                        "backend",
-                        json!(remote.map(|file| format!("{}.{}", file.backend_type, file.backend_id))),
-                    ),
+                    ("backend", json!(remote.map(|file| file.backend_name()))),
                     ("key", json!(remote.map(|file| &file.key))),
                 ]);
             }

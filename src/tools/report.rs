@@ -114,7 +114,7 @@ impl Report {
     pub(super) fn note_tier(&mut self, volume: &Offline) {
         if let Some(remote) = volume.info.as_ref().and_then(|info| info.files.first()) {
             self.kind = "tiered";
-            let (key, backend) = (&remote.key, format!("{}.{}", remote.backend_type, remote.backend_id));
+            let (key, backend) = (&remote.key, remote.backend_name());
             self.note("tiered", format_args!("the .dat is {key:?} in {backend:?}, and was not read"));
         }
     }

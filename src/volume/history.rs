@@ -5,14 +5,14 @@ use std::{ops::Range, sync::Arc, vec};
 use bytes::Bytes;
 
 use super::{
-    JobError, Needle, ReadError, Snapshot, Volume,
+    JobError, Located, ReadError, Snapshot, Volume,
     checkpoint::{Checkpoint, Rows},
     read::Source,
 };
 use crate::{
     disk,
     format::{
-        Extent, Row, Version,
+        Extent, NeedleId, Row, Version,
         needle::{Damage, Head, Tail},
     },
 };
@@ -81,10 +81,8 @@ impl Records {
         Ok((head, tail.map_err(|damage| ReadError::Damaged { offset, damage })?))
     }
 
-    /// The needle that `row` stored.
-    pub(crate) async fn needle(&self, row: Row) -> Result<Needle, ReadError> {
-        let extent = row.live().ok_or(ReadError::Deleted)?;
-        Needle::read(self.0.clone(), self.version(), row.id, None, extent).await
+    pub(crate) fn locate(&self, id: NeedleId, extent: Extent) -> Located {
+        self.0.clone().record_at(id, extent)
     }
 }
 

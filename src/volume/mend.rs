@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures_util::{FutureExt, TryStreamExt, future::BoxFuture};
 
 use super::{
-    JobError, Needle, ReadError, Volume,
+    JobError, Needle, ReadError, Snapshot, Volume,
     read::{MAX_LOADED_SIZE, Source},
 };
 use crate::{
     disk::{self, Patched, Patches},
     format::{
-        Cookie, Crc, Extent, NeedleId, Row, Version,
+        Cookie, Crc, Extent, NeedleId, Row, Superblock, Version,
         needle::{Damage, Head, Remains},
     },
     index::{Entry, IndexFile},
@@ -41,6 +41,17 @@ impl Located {
 
     pub(crate) async fn needle(&self, cookie: Option<Cookie>) -> Result<Needle, ReadError> {
         Needle::read(self.source.clone(), self.version, self.id, cookie, self.extent).await
+    }
+
+    /// `WriteNeedleBlob` can file a record under another id than its own, and an id can rot. If only the id
+    /// differs, the size, the cookie and the checksum still vouch for the record. An empty one has no checksum.
+    pub(crate) async fn needle_under_any_id(&self, cookie: Option<Cookie>) -> Result<Needle, ReadError> {
+        match self.needle(cookie).await {
+            Err(ReadError::Damaged { damage: Damage::OtherNeedle { id, size: 1.. }, .. }) => {
+                Self { id, ..self.clone() }.needle(cookie).await
+            }
+            outcome => outcome,
+        }
     }
 
     /// Reads it through.
@@ -84,19 +95,19 @@ impl Source for Overlaid {
     }
 }
 
+impl Snapshot {
+    pub(super) fn record_at(self: Arc<Self>, id: NeedleId, extent: Extent) -> Located {
+        let Superblock { version, revision, .. } = self.superblock;
+        Located { source: self, version, revision, id, extent }
+    }
+}
+
 impl Volume {
     /// The record of a live needle.
     pub(crate) async fn locate(&self, id: NeedleId) -> Result<Located, ReadError> {
         let snapshot = self.snapshot();
         let entry = snapshot.entry(id).await?.ok_or(ReadError::NotFound)?;
-        let (extent, superblock) = (Entry::live(entry).ok_or(ReadError::Deleted)?, snapshot.superblock);
-        Ok(Located {
-            source: snapshot,
-            version: superblock.version,
-            revision: superblock.revision,
-            id,
-            extent,
-        })
+        Ok(snapshot.record_at(id, Entry::live(entry).ok_or(ReadError::Deleted)?))
     }
 
     pub(crate) fn new_patches(&self) -> Patches {

@@ -66,8 +66,6 @@ pub(crate) struct ReadOptions {
     /// Also find a deleted needle, as long as no vacuum has removed it.
     pub(crate) deleted: bool,
     pub(crate) healing: Healing,
-    /// The id to expect in the record, where that is known to differ from the one in the index.
-    pub(crate) recorded_as: Option<NeedleId>,
 }
 
 /// How far the mending goes that a read sets off. A server that is mending asks less of its peers than a client
@@ -131,7 +129,7 @@ impl Volume {
             return Err(ReadError::Deleted);
         }
         let version = snapshot.superblock.version;
-        Needle::read(snapshot, version, options.recorded_as.unwrap_or(id), cookie, entry.extent).await
+        Needle::read(snapshot, version, id, cookie, entry.extent).await
     }
 }
 

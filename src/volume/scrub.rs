@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
-
 use super::{
     JobError, ReadError, Volume,
     checkpoint::{Checkpoint, Pace},
@@ -76,11 +74,7 @@ impl Volume {
         let mut needles = self.live_needles().await?;
         let records = needles.records();
         while let Some((row, extent)) = needles.next().await? {
-            let read = async {
-                let data = records.needle(row).await?.data;
-                data.stream(0..data.len()).try_for_each(|_| async { Ok(()) }).await
-            };
-            match read.await {
+            match records.locate(row.id, extent).verify().await {
                 Ok(()) | Err(ReadError::NotFound) => throttle.pace(extent.size as usize).await,
                 Err(cause @ ReadError::Damaged { .. }) => findings.note(Flaw::Needle { id: row.id, cause }),
                 // A store that cannot be reached says nothing about the data in it.

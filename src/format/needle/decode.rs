@@ -71,6 +71,11 @@ impl Head {
         }
     }
 
+    /// The cookie, the id and the size, as a record starts with them.
+    pub(crate) fn header(&self) -> Vec<u8> {
+        [&self.cookie.0.to_be_bytes()[..], &self.id.0.to_be_bytes(), &self.size.to_be_bytes()].concat()
+    }
+
     pub(crate) fn record_len(&self) -> u64 {
         self.version.record_len(self.size)
     }

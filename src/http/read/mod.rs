@@ -38,11 +38,7 @@ pub(super) async fn handle(call: &Call<'_>) -> Result<Response, Error> {
         }
         Box::pin(api.downloads.wait_for_room()).await?;
     }
-    let options = ReadOptions {
-        deleted: call.query.is("readDeleted", "true"),
-        healing: healing(call),
-        recorded_as: None,
-    };
+    let options = ReadOptions { deleted: call.query.is("readDeleted", "true"), healing: healing(call) };
     match api.node.read(id, options).await {
         Ok(needle) => match serve(call, needle).await {
             Err(error) if is_damage(&error) => Box::pin(serve_mended(call, id, options)).await,

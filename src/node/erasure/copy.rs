@@ -10,10 +10,8 @@ use crate::{
     format::{ShardSet, VolumeId, VolumeInfo, VolumeName},
     node::{Node, NodeError, transfer::pull},
     proto::volume_server_pb::CopyFileRequest,
+    volume::MAX_INFO_LEN,
 };
-
-/// A `.vif` has a few hundred bytes.
-const MAX_INFO_LEN: u64 = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct ShardCopy {

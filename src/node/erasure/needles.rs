@@ -29,7 +29,6 @@ impl Node {
         &self,
         volume: Arc<EncodedVolume>,
         id: NeedleId,
-        recorded_as: NeedleId,
         cookie: Option<Cookie>,
         alarm: Option<Alarm>,
     ) -> Result<Needle, ReadError> {
@@ -38,7 +37,7 @@ impl Node {
         let shards = volume.shards_of(extent).ok_or(beyond)?;
         let reader = || Reader::new(&volume, &self.shard_peers, id, extent);
         let first = Arc::new(reader().on_wiped(alarm.clone()));
-        let failure = match first.needle_as(recorded_as, cookie).await {
+        let failure = match first.needle(cookie).await {
             Err(failure @ (ReadError::Damaged { .. } | ReadError::Unavailable(_))) => failure,
             outcome => return outcome,
         };
@@ -48,9 +47,7 @@ impl Node {
             let others = volume.encoding.ratio.all().without(shards);
             let suspects = shards.iter().chain(others.iter().filter(|_| first.has_reconstructed()));
             for distrusted in suspects.map(ShardSet::from).chain((shards.len() > 1).then_some(shards)) {
-                if let Ok(needle) =
-                    Arc::new(reader().without(distrusted)).needle_as(recorded_as, cookie).await
-                {
+                if let Ok(needle) = Arc::new(reader().without(distrusted)).needle(cookie).await {
                     tracing::warn!(
                         "ec volume {}: shards {distrusted} have damaged needle {id}",
                         volume.name.id
@@ -60,7 +57,7 @@ impl Node {
                 }
             }
         }
-        read_original(&volume, recorded_as, cookie, extent).await.ok_or(failure)
+        read_original(&volume, id, cookie, extent).await.ok_or(failure)
     }
 
     /// Returns the size that the needle had, or `None` if it was not live in the shards.

@@ -109,16 +109,7 @@ impl Reader {
     }
 
     pub(super) async fn needle(self: &Arc<Self>, cookie: Option<Cookie>) -> Result<Needle, ReadError> {
-        self.needle_as(self.id, cookie).await
-    }
-
-    /// Expects the id `recorded_as` in the record.
-    pub(super) async fn needle_as(
-        self: &Arc<Self>,
-        recorded_as: NeedleId,
-        cookie: Option<Cookie>,
-    ) -> Result<Needle, ReadError> {
-        Needle::read(self.clone(), self.volume.encoding.version, recorded_as, cookie, self.extent).await
+        Needle::read(self.clone(), self.volume.encoding.version, self.id, cookie, self.extent).await
     }
 
     pub(super) fn failed(&self) -> ShardSet {

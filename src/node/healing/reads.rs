@@ -49,6 +49,11 @@ impl Node {
         Ok(needle)
     }
 
+    /// The last resort for a record that has another id than its row, and that nothing could mend.
+    pub(in crate::node) async fn read_under_any_id(&self, suspect: Suspect) -> Result<Needle, ReadError> {
+        self.healer.locate(suspect).await?.needle_under_any_id(suspect.cookie).await
+    }
+
     /// For a needle that cannot be read: the record that deletes it, and its size in the index.
     pub(crate) async fn tombstone_of_damaged(&self, id: FileId) -> Result<(NewNeedle, u32), NodeError> {
         let suspect = Suspect { volume: id.volume, id: id.needle, cookie: None, healing: Healing::Off };

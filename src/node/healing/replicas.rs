@@ -3,8 +3,8 @@
 use std::{io, sync::Arc, time::Duration};
 
 use http::{
-    HeaderMap, HeaderValue, Method, StatusCode,
-    header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, ETAG},
+    HeaderValue, StatusCode,
+    header::{ACCEPT_ENCODING, CONTENT_LENGTH, ETAG},
 };
 use tokio::time::timeout;
 
@@ -95,13 +95,9 @@ impl Healer {
         id: FileId,
         heal: &str,
     ) -> Result<PeerResponse, HealError> {
-        let mut headers = HeaderMap::new();
-        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
-        if let Some(token) = self.security.guard().mint(Access::Read, id) {
-            headers.insert(AUTHORIZATION, format!("Bearer {token}").try_into().map_err(http::Error::from)?);
-        }
-        let uri = format!("/{id}?cm=false&proxied=true&heal={heal}").try_into().map_err(http::Error::from)?;
-        let request = PeerRequest { method: Method::GET, uri, headers, body: Vec::new() };
+        let token = self.security.guard().mint(Access::Read, id);
+        let mut request = PeerRequest::read(id, token, &format!("&heal={heal}"))?;
+        request.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let response =
             timeout(PATIENCE, self.peers.send(peer, &request)).await.map_err(io::Error::from)??;
         if response.status == StatusCode::OK {

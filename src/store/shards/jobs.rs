@@ -69,9 +69,7 @@ impl Store {
                 Err(_) if holding.is_none() => None,
                 Err(_) => Some(open_plain(files, &encoded).ok_or(StoreError::Exists(id))?.census()?),
             };
-            census.map_or(Ok(HashSet::new()), |census| {
-                deletes_if_covered(&census.rows, &encoded).map_err(&failed)
-            })
+            census.map_or(Ok(HashSet::new()), |census| deletes_if_covered(&census, &encoded).map_err(&failed))
         };
         let deleted = {
             let _claim = self.claims.claim(id);
@@ -135,15 +133,21 @@ impl Store {
     }
 }
 
-/// The ids that a plain volume with these `rows` has deleted, provided that the shards have all its other needles.
-fn deletes_if_covered(rows: &[Row], encoded: &EncodedVolume) -> Result<HashSet<NeedleId>, Error> {
+/// The ids that a plain volume has deleted, provided that the shards have all its other needles.
+fn deletes_if_covered(plain: &Census, encoded: &EncodedVolume) -> Result<HashSet<NeedleId>, Error> {
+    // Once a vacuum has moved it forward, only its time tells an overwrite of the same size from the original.
+    if let Some((id, written_ns)) = plain.last_write()?
+        && (1..written_ns).contains(&encoded.encoding.encoded_at_ns.cast_unsigned())
+    {
+        return Err(Error::Superseded(id));
+    }
     let encoded_rows = encoded.index.rows()?;
     let is_covered = |row: &&Row| {
         let found = encoded_rows.binary_search_by_key(&row.id, |row| row.id).map(|at| encoded_rows[at]);
         // A vacuum or a decode only ever moves a record forward, and a later write lies further back.
         found.is_ok_and(|found| (found.size == row.size || found.size < 0) && row.offset <= found.offset)
     };
-    let (live, deleted): (Vec<&Row>, Vec<&Row>) = rows.iter().partition(|row| row.live().is_some());
+    let (live, deleted): (Vec<&Row>, Vec<&Row>) = plain.rows.iter().partition(|row| row.live().is_some());
     match live.into_iter().find(|row| !is_covered(row)) {
         Some(newer) => Err(Error::Superseded(newer.id)),
         None => Ok(deleted.into_iter().map(|row| row.id).collect()),

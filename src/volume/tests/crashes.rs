@@ -151,8 +151,8 @@ async fn a_last_record_with_another_id_in_its_header_keeps_its_row() {
 
     let volume = open(&disk.after_kill());
     assert_eq!(get(&volume, 1).await.unwrap(), b"one");
-    let options = ReadOptions { recorded_as: Some(NeedleId(1)), ..ReadOptions::default() };
-    assert_eq!(volume.read(NeedleId(2), Some(COOKIE), options).await.unwrap().checksum, Crc::of(b"two"));
+    let record = volume.locate(NeedleId(2)).await.unwrap();
+    assert_eq!(record.needle_under_any_id(Some(COOKIE)).await.unwrap().checksum, Crc::of(b"two"));
 }
 
 #[tokio::test]

@@ -97,6 +97,35 @@ fn changes_during_and_after_an_encode_are_kept() {
 }
 
 #[test]
+fn a_decode_does_not_undo_an_overwrite_that_a_vacuum_has_moved_into_the_original_s_place() {
+    let cluster = Cluster::start();
+    let server = cluster.volume_server(Ours).start();
+    let (rpc, fid) = (server.rpc(), Fid::new(1, 1));
+    server.allocate(1);
+    server.upload(fid, "old").expect(201);
+    generate(&server, 1);
+    mount(&server, ALL);
+    server.upload(fid, "new").expect(201);
+    rpc.stream(Client::vacuum_volume_compact, VacuumVolumeCompactRequest { volume_id: 1, preallocate: 0 })
+        .unwrap();
+    rpc.call(Client::vacuum_volume_commit, VacuumVolumeCommitRequest { volume_id: 1 }).unwrap();
+    assert!(decode(&server).unwrap_err().message().contains("which the shards lack"));
+    assert_eq!(server.read(fid), b"new");
+}
+
+#[test]
+fn a_batch_delete_does_not_report_a_needle_as_gone_when_its_shards_are_out_of_reach() {
+    let cluster = Cluster::start();
+    let server = cluster.volume_server(Ours).start();
+    stock(&server);
+    encode(&server);
+    remove(&server, 0..5);
+    let request = BatchDeleteRequest { file_ids: vec![LARGE.to_string()], skip_cookie_check: false };
+    let results = server.rpc().call(Client::batch_delete, request).unwrap().results;
+    assert_eq!(results[0].status, 500, "{results:?}");
+}
+
+#[test]
 fn an_unfinished_encode_is_cleared_away() {
     let cluster = Cluster::start();
     let mut server = cluster.volume_server(Ours).start();

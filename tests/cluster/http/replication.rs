@@ -122,6 +122,20 @@ fn a_write_follows_a_replica_that_has_moved_or_restarted() {
 }
 
 #[test]
+fn a_delete_follows_a_replica_that_has_moved() {
+    let (cluster, [ours, go]) = replicated([Ours, Go]);
+    let successor = cluster.volume_server(Ours).flags(["-readMode=local"]).start();
+    ours.upload(fid(1), "doomed").expect(201);
+    let copy = pb::VolumeCopyRequest { volume_id: 1, source_data_node: ours.address(), ..Default::default() };
+    successor.rpc().stream(Client::volume_copy, copy).unwrap();
+    wait_for_holders(&cluster, 1, 3);
+    unmount(&go);
+    wait_for_holders(&cluster, 1, 2);
+    ours.delete(fid(1)).send().expect(202);
+    successor.get(fid(1)).send().expect(404);
+}
+
+#[test]
 fn a_client_that_hangs_up_leaves_no_replica_behind() {
     let (_cluster, [ours, mut go]) = replicated([Ours, Go]);
     let data = noise(1, 12 << 20);

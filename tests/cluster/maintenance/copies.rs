@@ -13,6 +13,31 @@ fn follow(source: &VolumeServer, target: &VolumeServer, since_ns: u64) {
 }
 
 #[test]
+fn a_record_that_is_filed_under_another_id_is_tailed_and_listed_under_that_id() {
+    let cluster = Cluster::start();
+    let [source, target] = [Ours, Ours].map(|kind| cluster.volume_server(kind).start());
+    let (rpc, original, mut blobs) = (source.rpc(), Fid::new(1, 1), Blobs::default());
+    source.allocate(1);
+    blobs.put(&source, original, "first");
+    let status = VolumeNeedleStatusRequest { volume_id: 1, needle_id: 1 };
+    let size = rpc.call(Client::volume_needle_status, status).unwrap().size.cast_signed();
+    let blob = rpc.call(Client::read_needle_blob, ReadNeedleBlobRequest { volume_id: 1, offset: 8, size });
+    blobs.put(&source, original, "second");
+    let since_ns = copy(&source, &target, 1);
+
+    let needle_blob = blob.unwrap().needle_blob;
+    let refile = WriteNeedleBlobRequest { volume_id: 1, needle_id: 2, size, needle_blob };
+    rpc.call(Client::write_needle_blob, refile).unwrap();
+    blobs.record(Fid { key: 2, ..original }, Some("first".into()));
+    follow(&source, &target, since_ns);
+    blobs.verify(&source);
+    blobs.verify(&target);
+    let all = rpc.stream(Client::read_all_needles, ReadAllNeedlesRequest { volume_ids: vec![1] }).unwrap();
+    let all: Vec<_> = all.iter().map(|needle| (needle.needle_id, &needle.needle_blob[..])).collect();
+    assert_eq!(all, [(1, &b"second"[..]), (2, b"first")]);
+}
+
+#[test]
 fn a_volume_that_ends_in_deletes_moves_and_nothing_is_replayed_twice() {
     for (from, to) in [(Go, Ours), (Ours, Go), (Ours, Ours)] {
         let cluster = Cluster::start();
