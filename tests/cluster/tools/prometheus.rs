@@ -84,3 +84,31 @@ fn metrics_are_pushed_to_the_gateway_that_the_master_names() {
         port.get("/metrics").try_send().is_ok_and(|all| all.text().contains(&sample))
     });
 }
+
+#[test]
+fn the_alert_rules_pass_their_tests_and_ask_only_for_series_that_the_server_has() {
+    const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
+    let (cluster, port) = (Cluster::start(), Port::reserve());
+    let tests = format!("{DEPLOY}/alerts.test.yml");
+    start(&cluster.sandbox, "promtool", ["test", "rules", &tests]).finish().success();
+
+    let server = measured_server(&cluster, Ours, &port);
+    server.allocate(1);
+    server.upload(Fid::new(1, 1), noise(1, 1000)).expect(201);
+    flip_byte(&server.file("1.dat"), 500);
+    server.get(Fid::new(1, 1)).send().expect(500);
+    let scrub = pb::ScrubVolumeRequest { mode: pb::VolumeScrubMode::Full.into(), ..Default::default() };
+    server.rpc().call(Client::scrub_volume, scrub).unwrap();
+
+    let rules = std::fs::read_to_string(format!("{DEPLOY}/alerts.yml")).unwrap();
+    let words = rules.split([' ', '\n', '(', ')', '[']);
+    let selectors: BTreeSet<_> = words.filter(|word| word.starts_with("SeaweedFS_")).collect();
+    assert!(selectors.len() > 5);
+    for selector in selectors {
+        let (name, label) = selector.trim_end_matches('}').split_once('{').unwrap_or((selector, ""));
+        let matches = |line: &str| line.split(['{', ' ']).next() == Some(name) && line.contains(label);
+        wait_until(&format!("a scrape has {selector}"), || {
+            port.get("/metrics").send().text().lines().any(matches)
+        });
+    }
+}
