@@ -77,6 +77,12 @@ impl Disk {
         staged.commit()
     }
 
+    /// [`Disk::set_aside`] for all of a file, if it is there.
+    pub(crate) fn set_aside_file(&self, path: &Path) -> Result<Option<PathBuf>> {
+        let Some(file) = self.open_if_present(path, Open::Read)? else { return Ok(None) };
+        self.set_aside(&file, 0..file.stat()?.len)
+    }
+
     /// Keeps a durable copy of bytes that are about to be cut off or overwritten, and says where.
     /// Zeros are no evidence of anything, and are not kept.
     pub(crate) fn set_aside(&self, file: &File, range: Range<u64>) -> Result<Option<PathBuf>> {

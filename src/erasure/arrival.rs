@@ -17,6 +17,8 @@ pub(crate) struct Arrival {
     pub(crate) deletes: HashSet<NeedleId>,
     /// The source's `.vif`, which says what encode all this is from.
     pub(crate) info: Option<VolumeInfo>,
+    /// The encode that it must be a sound index of, if nobody has ordered the copy.
+    pub(crate) only_of: Option<Encoding>,
 }
 
 impl Arrival {
@@ -36,6 +38,8 @@ impl Arrival {
         let Some(index) = &self.index else { return Ok(()) };
         match SortedIndex::open(index.file().clone())? {
             index if index.row_count() == 0 => Err(Error::EmptyIndex),
+            _ if self.only_of.is_some_and(|wanted| self.encoding() != Some(wanted)) => Err(Error::UnfitIndex),
+            index if self.only_of.is_some() && !index.looks_whole()? => Err(Error::UnfitIndex),
             index => index.convert(width),
         }
     }
@@ -58,6 +62,9 @@ impl Arrival {
         let mut deletes = self.deletes;
         if self.index.is_some() && encoding.is_none_or(|new| time(new) == time(inventory.encoding())) {
             deletes.extend(inventory.folded_deletes()?);
+        }
+        for (path, _) in holding.indexes.iter().filter(|_| self.only_of.is_some()) {
+            files.disk().set_aside_file(path)?;
         }
         let index = holding.indexes.first().filter(|_| self.index.is_none());
         let journal = index.map_or_else(|| files.in_index_dir("ecj"), |(path, _)| path.with_extension("ecj"));

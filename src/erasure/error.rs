@@ -13,6 +13,8 @@ pub(crate) enum Error {
     NoIndex,
     #[error("the source's .ecx is 0 bytes")]
     EmptyIndex,
+    #[error("the source's .ecx is damaged too, or is of another encode")]
+    UnfitIndex,
     #[error("a shard of the source has {len} bytes, not {expected}")]
     ShortShard { len: u64, expected: u64 },
     #[error("the .ecx puts needle {0} outside the shards")]

@@ -56,6 +56,18 @@ impl ShardFiles {
         }))
     }
 
+    /// Go mounts no shards beside a `.vif` that is not JSON, but does without one.
+    pub(super) fn set_garbled_info_aside(&self) -> disk::Result<()> {
+        for path in self.in_both_dirs("vif") {
+            let bytes = self.disk().read_small(&path)?.unwrap_or_default();
+            if VolumeInfo::parse(&bytes).is_err_and(|error| !error.is_data()) {
+                self.disk().set_aside_file(&path)?;
+                self.disk().delete(&path, "it is garbled, and Go would not mount the shards beside it")?;
+            }
+        }
+        Ok(())
+    }
+
     /// Writes the `.vif`, with `encoding` added to what it says in `info`.
     pub(crate) fn record(&self, encoding: &Encoding, mut info: VolumeInfo) -> disk::Result<()> {
         encoding.describe(&mut info);

@@ -52,6 +52,17 @@ impl SortedIndex {
         !self.len.is_multiple_of(self.row_len())
     }
 
+    /// Judges by the two ends, which is where a crash or a broken copy shows.
+    pub(super) fn looks_whole(&self) -> disk::Result<bool> {
+        let (file, count) = (IndexFile::new(&self.file, self.width)?, self.row_count());
+        let is_sound =
+            |rows: Vec<Row>| rows.is_sorted_by(|a, b| a.id < b.id) && rows.iter().all(|row| row.offset > 0);
+        Ok(count > 0
+            && !self.ends_in_part_of_a_row()
+            && is_sound(file.read(0..ROWS_PER_READ)?)
+            && is_sound(file.read(count.saturating_sub(ROWS_PER_READ)..count)?))
+    }
+
     pub(crate) async fn find(&self, id: NeedleId) -> disk::Result<Option<Row>> {
         let (mut low, mut high) = (0, self.row_count());
         while high - low > ROWS_PER_READ {

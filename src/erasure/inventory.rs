@@ -3,10 +3,13 @@
 //! The shards, the index and the `.vif` may each be on another disk, and a disk may have shards of an earlier
 //! encode. The `.vif` beside a shard says which encode it is from; the latest on this server is the current one.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use super::{
-    Error, Result, ShardFiles,
+    Error, Result, ShardFiles, SortedIndex,
     sums::{BadSums, Sums},
 };
 use crate::{
@@ -174,8 +177,16 @@ impl Inventory {
         if self.current().any(Holding::contradicts_itself) {
             return Err(Error::Contradiction);
         }
-        let rank = |stat: Stat| (stat.len, stat.modified);
-        self.indexes().into_iter().max_by_key(|&(_, _, stat)| rank(stat)).ok_or(Error::NoIndex)
+        let indexes = self.indexes();
+        let has_rivals = indexes.len() > 1;
+        let rank = |&(files, path, stat): &(&ShardFiles, &PathBuf, Stat)| {
+            (has_rivals && is_sound_index(files, path), stat.len, stat.modified)
+        };
+        indexes.into_iter().max_by_key(rank).ok_or(Error::NoIndex)
+    }
+
+    pub(crate) fn lacks_sound_index(&self) -> bool {
+        self.has_shards() && !self.indexes().iter().any(|(files, path, _)| is_sound_index(files, path))
     }
 
     /// Whether there are shards that cannot be mounted for want of an index.
@@ -209,6 +220,12 @@ impl Inventory {
     /// Whether another folder has the `.vif` that this one lacks.
     pub(super) fn has_record_for(&self, holding: &Holding) -> bool {
         holding.recorded().is_none() && self.current().any(|other| other.recorded().is_some())
+    }
+
+    /// A `.vif` that a `.dat` shares is left to the loading of that, which writes a new one.
+    pub(crate) fn set_garbled_infos_aside(&self) -> disk::Result<()> {
+        let is_bare = |it: &&Holding| it.info.is_none() && it.dat.is_none() && !it.shards.is_empty();
+        self.holdings.iter().filter(is_bare).try_for_each(|holding| holding.files.set_garbled_info_aside())
     }
 
     /// Gives a folder its own copy of what its shards need, so that they outlast the disk that has it now.
@@ -257,4 +274,9 @@ impl Inventory {
         }
         Ok(())
     }
+}
+
+fn is_sound_index(files: &ShardFiles, path: &Path) -> bool {
+    let index = files.disk().open(path, Open::Read).and_then(SortedIndex::open);
+    index.and_then(|index| index.looks_whole()).unwrap_or(false)
 }

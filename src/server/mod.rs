@@ -98,6 +98,8 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone()));
     monitoring.start(&node)?;
     tokio::spawn(node.clone().tend_tiers());
+    tokio::spawn(node.clone().confirm_superblocks());
+    tokio::spawn(node.clone().restore_indexes());
     node.start_scrubbers();
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));

@@ -136,14 +136,16 @@ pub(super) fn lock(disk: &Disk, dir: &Path, flag: &'static str) -> Result<Option
 
 fn identify(folder: &Folder) -> disk::Result<String> {
     let path = folder.data_dir.join(UUID_FILE);
-    if let Some(stored) =
-        folder.disk.read_small(&path)?.filter(|bytes| bytes.iter().any(u8::is_ascii_graphic))
-    {
-        return Ok(String::from_utf8_lossy(&stored).into_owned());
+    // Go cannot put an id that is not text into a heartbeat.
+    let stored = folder.disk.read_small(&path)?.and_then(|bytes| String::from_utf8(bytes).ok());
+    if let Some(stored) = stored.filter(|text| !text.trim().is_empty() && !text.contains('\0')) {
+        return Ok(stored);
     }
     let uuid = uuid::Uuid::new_v4().to_string();
     // A full or read-only disk can still serve what it has.
-    if let Err(error) = folder.disk.replace(&path, uuid.as_bytes()) {
+    let replaced =
+        folder.disk.set_aside_file(&path).and_then(|_| folder.disk.replace(&path, uuid.as_bytes()));
+    if let Err(error) = replaced {
         tracing::warn!("the folder's id will change at the next start: {error}");
     }
     Ok(uuid)

@@ -24,7 +24,11 @@ impl ServerState {
         let path = folder.index_dir.join("state.pb");
         let bytes = folder.disk.read_small(&path)?.unwrap_or_default();
         let stored = VolumeServerState::decode(bytes.as_slice()).unwrap_or_else(|error| {
-            tracing::warn!("ignoring {path:?}, which does not parse: {error}");
+            tracing::warn!("{path:?} does not parse, so the server is not in maintenance mode: {error}");
+            // Go does not start while it is there.
+            if let Err(error) = folder.disk.set_aside_file(&path).and_then(|_| folder.disk.remove(&path)) {
+                tracing::warn!("{error}");
+            }
             VolumeServerState::default()
         });
         Ok(Self { disk: folder.disk.clone(), path, current: Mutex::new(stored), saving: Mutex::default() })

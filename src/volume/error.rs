@@ -55,6 +55,8 @@ pub(crate) enum WriteError {
 pub(crate) enum OpenError {
     #[error("it has no .dat file")]
     NoData,
+    #[error("its .dat is too short to have a superblock")]
+    NoSuperblock,
     #[error("its .dat is in a remote tier, and it has no .idx")]
     NoIndex,
     #[error(transparent)]

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc, time::SystemTime};
 
 use crate::{
-    disk::{self, Disk, Folder, Open},
+    disk::{self, Disk, Folder},
     format::{Ttl, VolumeInfo, VolumeName},
 };
 
@@ -68,10 +68,8 @@ impl VolumeFiles {
     pub(crate) fn update_info(&self, ttl: Ttl, change: impl FnOnce(&mut VolumeInfo)) -> disk::Result<()> {
         let path = self.in_data_dir("vif");
         let stored = self.read_info()?;
-        if stored.is_none()
-            && let Some(garbled) = self.disk().open_if_present(&path, Open::Read)?
-        {
-            self.disk().set_aside(&garbled, 0..garbled.stat()?.len)?;
+        if stored.is_none() {
+            self.disk().set_aside_file(&path)?;
         }
         let mut info = stored.unwrap_or_default();
         // Shards made from this volume expire at this time.

@@ -23,13 +23,15 @@ pub(super) struct Marks {
     pub(super) fault: Option<Fault>,
     /// The device has failed an append, and nobody has looked into that yet.
     pub(super) append_failed: bool,
+    /// The superblock was lost, and no replica has yet been asked what it said.
+    pub(super) guessed: bool,
     pub(super) tiered: bool,
     pub(super) moving: Option<Direction>,
     pub(super) placement: ReplicaPlacement,
 }
 
 impl Marks {
-    pub(super) fn stored(info: &VolumeInfo, superblock: Superblock, halted: bool) -> Self {
+    pub(super) fn stored(info: &VolumeInfo, superblock: Superblock) -> Self {
         let tiered = !info.files.is_empty();
         let marked = match (info.read_only, info.read_only_can_delete) {
             // Most volumes were marked read-only to be tiered, and filers must still be able to delete from them.
@@ -40,7 +42,16 @@ impl Marks {
         };
         let configured = info.replication.parse().ok().filter(|_| !info.replication.is_empty());
         let placement = configured.unwrap_or(superblock.placement);
-        Self { marked, halted, fault: None, append_failed: false, tiered, moving: None, placement }
+        Self {
+            marked,
+            halted: false,
+            guessed: false,
+            fault: None,
+            append_failed: false,
+            tiered,
+            moving: None,
+            placement,
+        }
     }
 
     pub(super) fn access(self) -> Access {

@@ -6,6 +6,7 @@
 mod append;
 mod arrival;
 mod census;
+mod chain;
 mod checkpoint;
 mod compact;
 mod error;
@@ -27,6 +28,7 @@ mod scan;
 mod scrub;
 mod snapshot;
 mod status;
+mod superblock;
 mod swap;
 #[cfg(test)]
 mod tests;

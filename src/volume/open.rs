@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{
     Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, lost_rows::LostRows,
-    power_cut, recover::Recovery, scan::Dat, snapshot::Contents, tier, width,
+    power_cut, recover::Recovery, scan::Dat, snapshot::Contents, superblock::Found, tier, width,
 };
 use crate::{
     disk::{self, Disk, File, Open},
@@ -60,7 +60,7 @@ impl Volume {
         if matches!(outcome, Ok((Loaded { halted: true, .. }, ..)) | Err(OpenError::Disk(_))) {
             files.folder.recovery_failed();
         }
-        let (Loaded { appender, halted }, stored, info) = outcome?;
+        let (Loaded { appender, halted, guessed }, stored, info) = outcome?;
         let snapshot = appender.snapshot.clone();
 
         // Without the right width in the `.vif`, a Go build of the other width would misread the index.
@@ -71,7 +71,7 @@ impl Volume {
             tracing::warn!("volume {}: {error}", files.name.id);
         }
         Ok(Self {
-            marks: Mutex::new(Marks::stored(&info, snapshot.superblock, halted)),
+            marks: Mutex::new(Marks { halted, guessed, ..Marks::stored(&info, snapshot.superblock) }),
             snapshot: ArcSwap::new(snapshot),
             appender: Mutex::new(Some(appender)),
             queue: Mutex::default(),
@@ -106,6 +106,7 @@ impl Volume {
         self.publish(appender, snapshot);
         let mut marks = self.marks.lock();
         (marks.halted, marks.fault) = (loaded.halted, None);
+        marks.guessed |= loaded.guessed;
         if loaded.halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
     }
 
@@ -140,6 +141,7 @@ fn describe(info: &mut VolumeInfo, superblock: Superblock, width: OffsetWidth) {
 pub(super) struct Loaded {
     pub(super) appender: Appender,
     pub(super) halted: bool,
+    pub(super) guessed: bool,
 }
 
 fn load(
@@ -155,10 +157,13 @@ fn load(
     let dat =
         open_as_allowed(files.disk(), &files.in_data_dir("dat"), &mut writable)?.ok_or(OpenError::NoData)?;
     let mut idx = open_as_allowed(files.disk(), &files.idx_path()?, &mut writable)?;
+    let found = Found::in_file(&dat, idx.as_ref(), info)?;
+    if writable && let Err(error) = found.repair(files, &dat) {
+        tracing::error!("volume {} is read-only, because it cannot be repaired: {error}", files.name.id);
+        writable = false;
+    }
     let stat = dat.stat()?;
-    let mut first_bytes = [0; Superblock::LEN];
-    dat.read_exact(&mut first_bytes, 0)?;
-    let mut dat = Dat::new(dat, stat.len, Superblock::parse(first_bytes)?);
+    let mut dat = Dat::new(dat, stat.len, found.superblock());
 
     let width = width::detect(&dat, idx.as_ref(), declared_width)?.unwrap_or_else(usual_width);
     if writable && restore_lost_rows(files, &dat, width)? {
@@ -190,7 +195,7 @@ fn load(
         lost_a_page: false.into(),
     };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
-    Ok(Loaded { appender, halted: !writable })
+    Ok(Loaded { appender, halted: !writable, guessed: matches!(found, Found::Guessed(_)) })
 }
 
 /// Says whether the `.idx` may have been replaced.

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{
     VolumeFiles,
+    chain::Chain,
     scan::{Dat, Record},
 };
 use crate::{
@@ -156,22 +157,27 @@ impl Trusted {
         let mut limit = file.row_count();
         loop {
             let rows = confirmed_end(dat, file, limit)?;
-            let (mut loader, mut furthest, mut plausible) = (Loader::default(), None::<Row>, true);
-            let mut failure = None;
+            let (mut loader, mut chain, mut furthest) = (Loader::default(), Chain::new(dat), None::<Row>);
+            let mut verdict = Ok(true);
             limit = 0;
             file.for_each(0..rows, |row| {
-                plausible =
-                    plausible && is_plausible(dat, row).map_err(|error| failure = Some(error)) == Ok(true);
-                if plausible {
+                if !matches!(verdict, Ok(true)) {
+                    return;
+                }
+                if !chain.continues(row) {
+                    verdict =
+                        is_plausible(dat, row).and_then(|plausible| Ok(plausible && chain.bridges(row)?));
+                }
+                if matches!(verdict, Ok(true)) {
                     limit += 1;
                     loader.push(row);
-                    furthest =
-                        if row.offset > furthest.map_or(0, |row| row.offset) { Some(row) } else { furthest };
+                    if row.offset > furthest.map_or(0, |row| row.offset) {
+                        furthest = Some(row);
+                    }
                 }
             })?;
-            failure.map_or(Ok(()), Err)?;
             // A hole in the middle of the file may have taken part of the row before it, so that is checked too.
-            if plausible {
+            if verdict? {
                 return Ok(Self { rows, index: loader.finish(), furthest });
             }
         }

@@ -34,6 +34,8 @@ pub(crate) struct Status {
     pub(crate) tiered: bool,
     /// The tier has not been reached since the volume was loaded, so only the superblock's version is known.
     pub(crate) detached: bool,
+    /// The superblock was lost, and its replication and TTL are not yet confirmed.
+    pub(crate) guessed: bool,
 }
 
 /// Where a volume stands with its TTL.
@@ -99,6 +101,7 @@ impl Volume {
             fault: marks.fault,
             low_on_space: self.files.folder.is_low_on_space(),
             tiered: snapshot.dat.local().is_err(),
+            guessed: marks.guessed,
             detached: snapshot.is_detached(),
         }
     }

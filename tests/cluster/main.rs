@@ -10,12 +10,16 @@ mod connections;
 mod durability;
 mod erasure;
 mod expiry;
+mod failing_disks;
 mod folders;
+#[cfg(feature = "external-tools")]
+mod full_disk;
 mod go_clients;
 mod healing;
 mod heartbeat;
 mod http;
 mod indexes;
+mod kills;
 mod large_needles;
 mod layers;
 mod maintenance;

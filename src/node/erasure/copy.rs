@@ -1,13 +1,11 @@
 //! Copying shards and their index from a peer. Either all that was asked for arrives, or nothing changes.
 
-use std::time::Instant;
-
 use crate::{
     cluster::Peer,
     config::ServerAddress,
     disk::{self, Incoming, Staged},
     erasure::{Arrival, Journal, ShardFiles},
-    format::{ShardSet, VolumeId, VolumeInfo, VolumeName},
+    format::{Encoding, ShardSet, VolumeInfo, VolumeName},
     node::{Node, NodeError, transfer::pull},
     proto::volume_server_pb::CopyFileRequest,
     volume::MAX_INFO_LEN,
@@ -38,50 +36,16 @@ impl ShardCopy {
 
 impl Node {
     pub(crate) async fn copy_shards(&self, source: &ServerAddress, copy: ShardCopy) -> Result<(), NodeError> {
-        self.copy_shards_from(&self.source(source), copy).await
+        self.copy_shards_from(&self.source(source), copy, None).await
     }
 
-    /// Fetches from the other holders the index of shards that have none, and mounts them. `only` names one volume.
-    pub(crate) async fn recover_indexes(&self, only: Option<VolumeId>) -> Result<(), NodeError> {
-        let orphans = self.with_store(move |store| {
-            let names =
-                store.names_with_shards().into_iter().filter(|name| only.is_none_or(|id| id == name.id));
-            let inventories =
-                names.map(|name| store.inventory(&name)).filter(|inventory| inventory.lacks_index());
-            Ok(inventories
-                .filter_map(|inventory| Some(inventory.home().ok()?.files.clone()))
-                .collect::<Vec<_>>())
-        });
-        for ShardFiles { name, disk_id, .. } in orphans.await? {
-            let (shards, disk_id, id) = (ShardSet::default(), Some(disk_id), name.id);
-            let copy = ShardCopy {
-                name,
-                shards,
-                index: true,
-                journal: true,
-                sums: true,
-                disk_id,
-                bytes_per_second: None,
-            };
-            for holder in self.shard_peers.holders(id, Some(Instant::now())).await.all() {
-                let name = copy.name.clone();
-                let recover = async {
-                    self.copy_shards_from(&Peer::shared(&self.dialer, &holder), copy.clone()).await?;
-                    self.with_store(move |store| store.mount_all_shards(&name)).await
-                };
-                match recover.await {
-                    Ok(()) => {
-                        tracing::info!("fetched the missing index of ec volume {id} from {holder}");
-                        break;
-                    }
-                    Err(error) => tracing::warn!("cannot recover the index of ec volume {id}: {error}"),
-                }
-            }
-        }
-        Ok(())
-    }
-
-    async fn copy_shards_from(&self, peer: &Peer, copy: ShardCopy) -> Result<(), NodeError> {
+    /// With `only_of`, it takes nothing but a sound index of that encode.
+    pub(super) async fn copy_shards_from(
+        &self,
+        peer: &Peer,
+        copy: ShardCopy,
+        only_of: Option<Encoding>,
+    ) -> Result<(), NodeError> {
         let job = self.store.shard_job(copy.name.clone()).await;
         let (name, disk_id) = (copy.name.clone(), copy.disk_id);
         let files = self.with_store(move |store| store.folder_for_shards(&name, disk_id)).await?;
@@ -93,7 +57,10 @@ impl Node {
             return Err(error);
         }
         let width = self.offset_width().await;
-        self.with_store(move |store| store.take_in(&job, files.disk_id, arrival(pulled)?, width)).await
+        self.with_store(move |store| {
+            store.take_in(&job, files.disk_id, Arrival { only_of, ..arrival(pulled)? }, width)
+        })
+        .await
     }
 
     async fn pull_files(

@@ -1,6 +1,7 @@
 //! Encoded volumes as the cluster has them: their shards here, on peers, and in the parity of the others.
 
 mod copy;
+mod indexes;
 mod needles;
 mod reader;
 mod scrub;

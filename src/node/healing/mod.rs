@@ -8,6 +8,7 @@ mod reads;
 mod replicas;
 mod scrubber;
 mod shards;
+mod superblocks;
 
 use std::{collections::HashMap, fmt, io, sync::Arc, time::Duration};
 

@@ -28,6 +28,9 @@ impl Store {
         let _claims: Vec<_> = ids.into_iter().map(|id| self.shards.claims.claim(id)).collect();
         self.in_parallel(found, |name| {
             let mut inventory = self.inventory(&name);
+            if at_start && let Err(error) = inventory.set_garbled_infos_aside() {
+                tracing::warn!("ec volume {}: {error}", name.id);
+            }
             let steps = plan(&inventory, SystemTime::now());
             let hiding = inventory.holdings.iter().zip(&steps).filter(|(_, step)| step.hide_dat);
             let hiding: Vec<_> = hiding.map(|(holding, _)| (holding.files.disk_id, name.clone())).collect();

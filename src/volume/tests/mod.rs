@@ -4,6 +4,7 @@ mod changes;
 mod copies;
 mod crashes;
 mod offline;
+mod superblocks;
 mod tiers;
 mod vacuum;
 mod widths;

@@ -61,7 +61,7 @@ pub(in crate::volume) fn load(
         lost_a_page: false.into(),
     };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: writable.then_some(idx), last_append_ns: 0 };
-    Ok(Loaded { appender, halted: !writable })
+    Ok(Loaded { appender, halted: !writable, guessed: false })
 }
 
 /// Only deletes are appended, so that is all a crash can have torn.

@@ -124,7 +124,7 @@ impl Volume {
             self.reload_or_halt(appender)?;
         }
         let info = self.files.read_info()?.unwrap_or_default();
-        self.marks.lock().placement = Marks::stored(&info, superblock, false).placement;
+        self.marks.lock().placement = Marks::stored(&info, superblock).placement;
         self.publish(appender, appender.snapshot.over(DatFile::Remote(Arc::new(remote)), superblock));
         Ok(())
     }

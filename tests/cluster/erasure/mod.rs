@@ -6,6 +6,7 @@ mod peers;
 mod rpcs;
 mod same_bytes;
 mod shell;
+mod side_files;
 
 use std::{fs, ops::Range, path::PathBuf};
 

@@ -112,7 +112,8 @@ fn shards_of_an_earlier_encode_are_not_mixed_in() {
 fn a_lost_index_is_fetched_from_a_peer_and_converted_to_this_servers_width() {
     let cluster = Cluster::start();
     let first = cluster.volume_server(Go).start();
-    let mut second = cluster.volume_server(Ours).disks(2).flags(["-offsetBytes=4"]).start();
+    let mut second =
+        cluster.volume_server(Ours).disks(2).flags(["-offsetBytes=4", "-selfHeal=false"]).start();
     let blobs = stock(&first);
     encode(&first);
     let to_second_disk = VolumeEcShardsCopyRequest { disk_id: 1, ..copying(&first, [0]) };
