@@ -1,7 +1,7 @@
 //! The shards that other servers have: where they are, reading them, and passing deletes on to them.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -16,7 +16,7 @@ use crate::{
     format::{NeedleId, ShardId, Span, Version, VolumeId, VolumeName},
     proto::{
         master_pb::LookupEcVolumeRequest,
-        volume_server_pb::{VolumeEcBlobDeleteRequest, VolumeEcShardReadRequest},
+        volume_server_pb::{CopyFileRequest, VolumeEcBlobDeleteRequest, VolumeEcShardReadRequest},
     },
 };
 
@@ -150,6 +150,38 @@ impl ShardPeers {
                 pieces.push(answer.data);
             }
             if len == span.len { Ok(Some(joined(pieces))) } else { Err(wrong("the shard is cut short")) }
+        })
+        .await
+    }
+
+    /// Those of the needles in the holder's `.ecj` that are `wanted`.
+    pub(crate) async fn journal(
+        &self,
+        holder: &ServerAddress,
+        name: &VolumeName,
+        wanted: impl Fn(NeedleId) -> bool,
+    ) -> Result<HashSet<NeedleId>, ClusterError> {
+        let request = CopyFileRequest {
+            volume_id: name.id.0,
+            collection: name.collection.to_string(),
+            ext: ".ecj".into(),
+            compaction_revision: u32::MAX,
+            stop_offset: i64::MAX as u64,
+            is_ec_volume: true,
+            ignore_source_file_not_found: true,
+        };
+        within(CALL_TIMEOUT, holder, async {
+            let peer = Peer::shared(&self.dialer, holder);
+            let mut pieces = peer.stream(|mut peer| async move { peer.copy_file(request).await }).await?;
+            let (mut needles, mut unread) = (HashSet::new(), Vec::new());
+            while let Some(piece) = pieces.next().await? {
+                unread.extend_from_slice(&piece.file_content);
+                let (entries, rest) = unread.as_chunks();
+                let listed = entries.iter().map(|&entry| NeedleId(u64::from_be_bytes(entry)));
+                needles.extend(listed.filter(|&needle| wanted(needle)));
+                unread = rest.to_vec();
+            }
+            Ok(needles)
         })
         .await
     }

@@ -100,6 +100,7 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     tokio::spawn(node.clone().tend_tiers());
     tokio::spawn(node.clone().confirm_superblocks());
     tokio::spawn(node.clone().restore_indexes());
+    tokio::spawn(node.clone().catch_up_with_deletes());
     node.start_scrubbers();
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));

@@ -72,7 +72,7 @@ fn past_the_limit_clients_are_told_and_probes_and_volumes_carry_on() {
 fn the_length_that_a_grpc_message_claims_is_not_allocated() {
     let cluster = Cluster::start();
     let server = cluster.volume_server(Ours).start();
-    let (rpc, before) = (server.rpc(), server.memory_mb("VmPeak:"));
+    let (rpc, before) = (server.rpc(), server.memory_kib("VmPeak"));
     let refusal = block_on(async {
         let channel = rpc.channel();
         let claim = |len: u32| {
@@ -94,7 +94,7 @@ fn the_length_that_a_grpc_message_claims_is_not_allocated() {
     assert_eq!(refusal.code(), Code::ResourceExhausted);
     assert!(refusal.message().contains("limit of 1073741824"), "{refusal}");
     // Address space, of which each new thread may take 64 MB.
-    let grown = server.memory_mb("VmPeak:") - before;
+    let grown = (server.memory_kib("VmPeak") - before) / 1024;
     assert!(grown < 20_000, "{grown} MB");
     server.assert_little_memory();
 }

@@ -66,7 +66,7 @@ fn needles_inherit_the_ttl_of_their_volume() {
 }
 
 /// Makes a stopped server's volume look as if it was last written a while ago.
-fn age(server: &VolumeServer, volume: u32, by: Duration) {
+pub fn age(server: &VolumeServer, volume: u32, by: Duration) {
     let then = SystemTime::now() - by;
     let nanoseconds = then.duration_since(UNIX_EPOCH).unwrap().as_nanos() as u64;
     let [dat, idx] = ["dat", "idx"].map(|extension| server.file(&format!("{volume}.{extension}")));

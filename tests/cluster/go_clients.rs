@@ -50,25 +50,6 @@ fn weed_benchmark_runs_without_a_failure() {
     assert_master_counts(&cluster, &server, "benchmark_", 1000);
 }
 
-#[test]
-fn a_filer_keeps_its_files_on_us() {
-    let cluster = Cluster::start();
-    let server = cluster.volume_server(Ours).start();
-    let filer = cluster.filer(&["-maxMB=1"]);
-    let data = noise(1, 2_500_000);
-
-    filer.post("/docs/").multipart([Part::file("report.bin", &data)]).send().expect(201);
-    assert!(filer.read("/docs/report.bin") == data);
-    let across_chunks =
-        filer.get("/docs/report.bin").header("Range", "bytes=1048000-1049999").send().expect(206);
-    assert!(across_chunks.body == data[1_048_000..1_050_000]);
-
-    filer.delete("/docs/report.bin").send().expect(204);
-    wait_until("the filer has deleted the three chunks", || {
-        cluster.volumes(&server).iter().filter_map(|volume| volume["DeleteCount"].as_u64()).sum::<u64>() == 3
-    });
-}
-
 /// Waits until the master counts `needles` in all, and gives each volume the size of its `.dat`.
 fn assert_master_counts(cluster: &Cluster, server: &VolumeServer, file_prefix: &str, needles: u64) {
     wait_until("the master's counts and sizes are right", || {

@@ -5,6 +5,7 @@
 mod harness;
 
 mod admin_rpcs;
+mod changeover;
 mod command_line;
 mod connections;
 mod durability;
@@ -14,6 +15,7 @@ mod failing_disks;
 mod folders;
 #[cfg(feature = "external-tools")]
 mod full_disk;
+mod gateways;
 mod go_clients;
 mod healing;
 mod heartbeat;

@@ -48,10 +48,20 @@ pub fn work(cluster: &Cluster, server: &VolumeServer) {
     peer.stop();
 }
 
+const MANUAL: &str = include_str!("../../docs/metrics.md");
+
+/// Whether a line is about a family that the manual says Go lacks.
+pub fn is_ours_alone(line: &str) -> bool {
+    let rows = MANUAL.lines().filter(|row| row.contains("Not in Go"));
+    rows.filter_map(|row| row.split('`').nth(1))
+        .any(|family| line.contains(&format!("volumeServer_{family}")))
+}
+
 /// Every type line and sample of the volume server's families, with the values that do not depend on the moment.
 fn comparable(text: &str) -> BTreeMap<String, String> {
-    let lines =
-        text.lines().filter(|line| line.contains("SeaweedFS_volumeServer_") && !line.starts_with("# HELP"));
+    let lines = text.lines().filter(|line| {
+        line.contains("SeaweedFS_volumeServer_") && !line.starts_with("# HELP") && !is_ours_alone(line)
+    });
     let sample = |line: &str| {
         let (series, value) = line.rsplit_once(' ').unwrap();
         let varies = ["_seconds_bucket", "_seconds_sum", "_time_seconds", "_resource{"]
@@ -91,11 +101,10 @@ fn the_same_work_gives_the_series_and_counts_of_go() {
     {
         assert!(ours.contains(line), "{line} is missing");
     }
-    let manual = include_str!("../../docs/metrics.md");
     for family in
         ours.lines().filter_map(|line| line.strip_prefix("# TYPE SeaweedFS_volumeServer_")?.split(' ').next())
     {
-        assert!(manual.contains(&format!("`{family}`")), "{family} is not in the manual");
+        assert!(MANUAL.contains(&format!("`{family}`")), "{family} is not in the manual");
     }
 }
 

@@ -1,5 +1,6 @@
 //! Encoded volumes as the cluster has them: their shards here, on peers, and in the parity of the others.
 
+mod catch_up;
 mod copy;
 mod indexes;
 mod needles;

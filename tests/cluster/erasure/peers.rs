@@ -51,6 +51,31 @@ fn a_delete_outlasts_the_loss_of_its_shard_and_a_copy_from_a_server_that_missed_
 }
 
 #[test]
+fn a_server_catches_up_with_the_deletes_made_while_it_was_down_or_received_a_shard() {
+    for other in [Ours, Go] {
+        let (cluster, [mut first, second]) = servers([Ours, other]);
+        let mut blobs = stock(&first);
+        let catches_up = |server: &VolumeServer, key| {
+            wait_until("the delete holds", || server.get(Fid::new(1, key)).send().status == 404);
+        };
+        encode(&first);
+        hand_over(&first, &second, 1..14);
+        first.stop();
+        settle(&cluster, &[&second]);
+        blobs.delete(&second, Fid::new(1, 1));
+        first.start();
+        catches_up(&first, 1);
+
+        let third = cluster.volume_server(Ours).start();
+        third.rpc().call(Client::volume_ec_shards_copy, copying(&first, [0])).unwrap();
+        blobs.delete(&first, Fid::new(1, 2));
+        mount(&third, [0]);
+        catches_up(&third, 2);
+        blobs.verify(&third);
+    }
+}
+
+#[test]
 fn deletes_that_go_folded_into_an_index_outlast_its_replacement() {
     let (cluster, [mut first, second]) = servers([Go, Ours]);
     let mut blobs = stock(&first);

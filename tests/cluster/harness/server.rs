@@ -148,9 +148,10 @@ impl VolumeServer {
             "-max=32".into(),
             "-preStopSeconds=0".into(),
         ]);
-        if binary == weed_binary() {
-            // Go would refuse to copy from its peers, which are all on 127.0.0.1.
-            command.arg("-volume.allowUntrustedRemoteEndpoints");
+        // Go would refuse to copy from its peers, which are all on 127.0.0.1.
+        let trust_peers = "-volume.allowUntrustedRemoteEndpoints".to_owned();
+        if binary == weed_binary() && !self.flags.contains(&trust_peers) {
+            command.arg(trust_peers);
         }
         let name = format!("volume server {} ({:?})", self.port, self.kind);
         self.process = Some(Process::spawn(&self.sandbox, &name, command.args(&self.flags)));
@@ -215,7 +216,7 @@ impl VolumeServer {
     }
 
     pub fn peak_resident_mb(&self) -> u64 {
-        self.memory_mb("VmHWM:")
+        self.memory_kib("VmHWM") / 1024
     }
 
     /// Holds it to the figure in `docs/limits.md`.
@@ -226,12 +227,15 @@ impl VolumeServer {
         assert!(peak < 150, "{peak} MB");
     }
 
-    /// A figure from the process's status file.
-    pub fn memory_mb(&self, label: &str) -> u64 {
+    /// A figure of the kernel's, such as `VmRSS`.
+    pub fn memory_kib(&self, field: &str) -> u64 {
         let status =
             std::fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("a running server");
-        let line = status.lines().find_map(|line| line.strip_prefix(label)).expect("a figure");
-        line.trim_end_matches("kB").trim().parse::<u64>().expect("a size") / 1024
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
+            .expect("a known field");
+        line.trim_end_matches("kB").trim().parse::<u64>().expect("a size")
     }
 
     /// The log of the present or the last run.

@@ -67,6 +67,11 @@ impl Bucket {
         Self { name, gateway }
     }
 
+    /// The part of a `master.toml` that makes it the back end `s3.default`.
+    pub fn as_default_backend(&self) -> String {
+        super::backend("default", &self.name, SECRET, self)
+    }
+
     /// `key` goes into a URL as it is.
     pub fn store(&self, key: &str, data: &[u8]) {
         self.gateway.filer.put(self.path(key)).body(data).send().expect(201);

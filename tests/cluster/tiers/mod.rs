@@ -12,7 +12,7 @@ use std::fs;
 use serde_json::Value;
 use tonic::Status;
 
-use self::gateway::Bucket;
+pub use self::gateway::Bucket;
 use crate::harness::*;
 
 /// A cluster whose back end `s3.default` is `bucket`, reached at `store`.
