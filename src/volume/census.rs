@@ -12,7 +12,8 @@ use crate::{
     index::IndexFile,
 };
 
-/// A volume at one moment. It stays true of its `dat`, whatever is appended or vacuumed later.
+/// A volume at one moment. It stays true of its `dat`, whatever is appended or vacuumed later, and
+/// through a power cut.
 pub(crate) struct Census {
     pub(crate) dat: File,
     pub(crate) dat_len: u64,
@@ -38,6 +39,8 @@ impl Volume {
         if found.dat < acknowledged.dat || found.idx < acknowledged.idx {
             return Err(JobError::Overtaken);
         }
+        // Or a power cut could leave the volume older than the shards made of it, and it would pass for newer.
+        self.sync()?;
         let (dat, dat_len, width) = (snapshot.dat.local()?.clone(), acknowledged.dat, snapshot.width);
         let mut rows = IndexFile::new(&idx, width)?.read(0..acknowledged.idx / width.row_len() as u64)?;
         rows.sort_by_key(|row| row.id);

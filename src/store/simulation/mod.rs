@@ -115,9 +115,9 @@ async fn no_crash_loses_a_write_undoes_a_delete_or_leaves_the_volume_read_only()
 
 #[tokio::test]
 async fn the_histories_that_once_broke_a_promise_keep_them_all() {
-    // A failed repair, a torn append time, tombstones without a cookie, and version 2 records of which only
-    // the head was stored.
-    for seed in [1008, 1086, 2023, 4001, 5029, 3017, 6008] {
+    // A failed repair, a torn append time, tombstones without a cookie, version 2 records of which only the head
+    // was stored, and an encode of changes that were not synced.
+    for seed in [461, 1008, 1086, 2023, 4001, 5029, 3017, 6008] {
         simulate(seed, 1, FaultyDisk::default).await.unwrap();
     }
 }
