@@ -18,7 +18,7 @@ use std::{
 
 use crate::{
     Bench,
-    harness::{Client, Cluster, Endpoint, Fid, Kind, Sandbox, VolumeServer, copy_files, file_len, noise, pb},
+    harness::{Client, Cluster, Fid, Kind, Sandbox, VolumeServer, copy_files, file_len, noise, pb},
     machine,
     report::Figure,
     startup::write_volume,

@@ -86,10 +86,10 @@ fn main() -> ExitCode {
             }
             ours.push(run_once(&bench, row, Ours));
         }
-        table.add(row.work, &go, &ours);
+        table.add(row, &go, &ours);
     }
 
-    println!("\n{table}");
+    println!("\n{table}\n{}", table.chart());
     println!(
         "Medians of {runs} × {seconds:?} on {}. A lead above 1 is in our favour.",
         machine::description()

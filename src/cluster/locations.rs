@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use parking_lot::RwLock;
+use arc_swap::ArcSwap;
 
 use super::{ClusterError, Masters};
 use crate::{
@@ -32,8 +32,29 @@ impl Holder {
     }
 }
 
+/// Every replicated write reads it, so reading takes no lock. A change copies one of the parts.
 #[derive(Default)]
-pub(super) struct LocationCache(RwLock<HashMap<VolumeId, Answer>>);
+pub(super) struct LocationCache([ArcSwap<HashMap<VolumeId, Answer>>; 32]);
+
+impl LocationCache {
+    fn part(&self, id: VolumeId) -> &ArcSwap<HashMap<VolumeId, Answer>> {
+        &self.0[id.0 as usize % self.0.len()]
+    }
+
+    fn get(&self, id: VolumeId) -> Option<Arc<[Holder]>> {
+        let part = self.part(id).load();
+        part.get(&id).filter(|(learned, _)| learned.elapsed() < MAX_AGE).map(|(_, holders)| holders.clone())
+    }
+
+    fn set(&self, id: VolumeId, holders: Option<&Arc<[Holder]>>) {
+        let now = Instant::now();
+        self.part(id).rcu(|part| {
+            let kept = part.iter().filter(|&(&other, (learned, _))| other != id && now - *learned < MAX_AGE);
+            let new = holders.map(|holders| (id, (now, holders.clone())));
+            kept.map(|(&id, answer)| (id, answer.clone())).chain(new).collect::<HashMap<_, _>>()
+        });
+    }
+}
 
 /// When the master said it, and what it said.
 type Answer = (Instant, Arc<[Holder]>);
@@ -41,20 +62,18 @@ type Answer = (Instant, Arc<[Holder]>);
 impl Masters {
     /// The servers that hold a volume, this one included. Never empty.
     pub(crate) async fn lookup(&self, id: VolumeId) -> Result<Arc<[Holder]>, ClusterError> {
-        if let Some((learned, holders)) = self.locations.0.read().get(&id)
-            && learned.elapsed() < MAX_AGE
-        {
-            return Ok(holders.clone());
+        if let Some(holders) = self.locations.get(id) {
+            return Ok(holders);
         }
         // The call's state is large, and would otherwise be part of every replicated write's.
         let holders = Box::pin(self.ask_for_holders(id)).await?;
-        self.locations.0.write().insert(id, (Instant::now(), holders.clone()));
+        self.locations.set(id, Some(&holders));
         Ok(holders)
     }
 
     /// Makes the next [`Masters::lookup`] ask the master, after its last answer has proved wrong.
     pub(crate) fn forget(&self, id: VolumeId) {
-        self.locations.0.write().remove(&id);
+        self.locations.set(id, None);
     }
 
     async fn ask_for_holders(&self, id: VolumeId) -> Result<Arc<[Holder]>, ClusterError> {

@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 const IDLE_CONNECTIONS_PER_PEER: usize = 256;
 /// A needle's pairs come back as headers, and may be many.
-const MAX_HEADERS: usize = 1024;
+const MAX_HEADERS_OF_A_FILE: usize = 1024;
 
 /// A request that can be sent to several peers, or to one again. It must be safe to repeat.
 pub(crate) struct PeerRequest {
@@ -50,6 +50,7 @@ pub(crate) struct PeerResponse {
 pub(crate) struct PeerHttp {
     dialer: Arc<Dialer>,
     allowed: Sources,
+    protocol: http1::Builder,
     pools: RwLock<HashMap<ServerAddress, Arc<Pool>>>,
 }
 
@@ -59,8 +60,15 @@ struct Pool {
 }
 
 impl PeerHttp {
-    pub(crate) fn new(dialer: Arc<Dialer>, allowed: Sources) -> Self {
-        Self { dialer, allowed, pools: RwLock::default() }
+    pub(crate) fn for_changes(dialer: Arc<Dialer>, allowed: Sources) -> Self {
+        Self { dialer, allowed, protocol: http1::Builder::new(), pools: RwLock::default() }
+    }
+
+    /// The parser clears room for all the headers that it allows before each answer, so changes go without.
+    pub(crate) fn for_reads(dialer: Arc<Dialer>) -> Self {
+        let mut client = Self::for_changes(dialer, Sources::Any);
+        client.protocol.max_headers(MAX_HEADERS_OF_A_FILE);
+        client
     }
 
     /// Returns once the head of the answer is in, or the peer has had its time.
@@ -88,8 +96,7 @@ impl PeerHttp {
 
     async fn connect(&self, peer: &ServerAddress) -> io::Result<SendRequest<Outgoing>> {
         let stream = TokioIo::new(self.dialer.http_within(peer, self.allowed).await?);
-        let handshake = http1::Builder::new().max_headers(MAX_HEADERS).handshake(stream);
-        let (sender, connection) = handshake.await.map_err(io::Error::other)?;
+        let (sender, connection) = self.protocol.handshake(stream).await.map_err(io::Error::other)?;
         tokio::spawn(connection);
         Ok(sender)
     }

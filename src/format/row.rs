@@ -36,6 +36,7 @@ impl OffsetWidth {
     }
 
     /// The whole rows at the start of `bytes`.
+    #[inline]
     pub(crate) fn rows(self, bytes: &[u8]) -> impl DoubleEndedIterator<Item = Row> + ExactSizeIterator {
         bytes.chunks_exact(self.row_len()).map(move |row| self.parse_row(row))
     }

@@ -82,33 +82,49 @@ impl Index {
     }
 }
 
-/// Builds an index from a whole `.idx`. Rows for older ids are gathered and sorted first, so that random ids
-/// and heavy overwrites do not repack a block for every row.
+/// Builds an index from a whole `.idx`. Only the order of the rows for one id matters, so it sorts them twice:
+/// each batch, since putting uploads that overtook each other in their places mispredicts a branch or two for every
+/// row; and the rows for older ids, so that random ids and heavy overwrites do not repack a block for every row.
 #[derive(Default)]
 pub(crate) struct Loader {
     index: Index,
+    batch: Vec<Row>,
     gathered: Vec<Row>,
 }
 
 impl Loader {
+    const BATCH_LEN: u64 = 256;
+
     #[inline]
     pub(crate) fn push(&mut self, row: Row) {
-        if !self.index.is_packed(row.id) {
-            return self.index.apply(row);
-        }
-        self.gathered.push(row);
-        // Growing with the index keeps the repacking linear in the number of rows.
-        if self.gathered.len() >= (self.index.blocks.map.len() * Block::MAX_LEN / 4).max(1 << 16) {
-            self.apply_gathered();
+        self.batch.push(row);
+        if self.batch.len() as u64 == Self::BATCH_LEN {
+            self.apply_batch();
         }
     }
 
     pub(crate) fn finish(mut self) -> Index {
+        self.apply_batch();
         self.apply_gathered();
         // Most volumes are never written again.
         self.index.pack_newest(self.index.newest.len());
         self.index.newest.shrink_to_fit();
         self.index
+    }
+
+    fn apply_batch(&mut self) {
+        // Plain numbers sort without branches. Losing an id's top bits can only make the order less good.
+        let key = |(place, row): (u64, &Row)| row.id.0.wrapping_mul(Self::BATCH_LEN) + place;
+        let mut keys: Vec<_> = (0..).zip(&self.batch).map(key).collect();
+        keys.sort_unstable();
+        for row in keys.into_iter().map(|key| self.batch[(key % Self::BATCH_LEN) as usize]) {
+            if self.index.is_packed(row.id) { self.gathered.push(row) } else { self.index.apply(row) }
+        }
+        self.batch.clear();
+        // Growing with the index keeps the repacking linear in the number of rows.
+        if self.gathered.len() >= (self.index.blocks.map.len() * Block::MAX_LEN / 4).max(1 << 16) {
+            self.apply_gathered();
+        }
     }
 
     fn apply_gathered(&mut self) {

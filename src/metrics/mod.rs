@@ -10,6 +10,7 @@ pub(crate) mod erasure;
 mod family;
 pub(crate) mod healing;
 pub(crate) mod maintenance;
+mod per_thread;
 mod process;
 pub(crate) mod rates;
 pub(crate) mod remote;
@@ -37,7 +38,6 @@ pub(crate) fn init(http: &HttpSettings) {
     }
     LazyLock::force(&requests::UPLOAD_BYTES_IN_FLIGHT);
     LazyLock::force(&requests::DOWNLOAD_BYTES_IN_FLIGHT);
-    LazyLock::force(&replication::TARGETS);
 }
 
 /// Every metric in Prometheus's text format.
@@ -46,6 +46,8 @@ pub(crate) fn render(store: &StoreState) -> String {
     store.measure(&mut snapshot);
     server::measure(&mut snapshot, store);
     process::measure(&mut snapshot);
+    requests::measure(&mut snapshot);
+    replication::measure(&mut snapshot);
     let mut families = family::REGISTRY.gather();
     families.extend(snapshot.into_families());
     families.sort_by(|a, b| a.name().cmp(b.name()));

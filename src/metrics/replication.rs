@@ -1,25 +1,32 @@
 //! Writes and deletes that are passed on to other replicas.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use prometheus::{Histogram, HistogramVec, IntCounterVec};
+use prometheus::IntCounterVec;
 
-use super::family::{counters, durations, histogram};
+use super::family::{Snapshot, counters, full_name};
+use super::per_thread::{Counts, Durations, PerThread};
 
-pub(super) static TARGETS: LazyLock<Histogram> = LazyLock::new(|| {
-    histogram(
-        "replication_targets",
-        "Other replicas that each write or delete went to.",
-        &[1.0, 2.0, 3.0, 4.0, 5.0],
-    )
-});
-static SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
-    durations("replication_seconds", "Time taken by replicated operations.", &["operation"])
-});
-static OPERATIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters("replication_operations_total", "Replicated operations, by outcome.", &["operation", "result"])
-});
+const TARGET_BOUNDS: [f64; 5] = [1.0, 2.0, 3.0, 4.0, 5.0];
+const OPERATIONS: [&str; 2] = ["write", "delete"];
+const RESULTS: [&str; 2] = ["success", "failure"];
+
+#[derive(Default)]
+struct Targets {
+    buckets: Counts<{ TARGET_BOUNDS.len() + 1 }>,
+    sum: AtomicU64,
+}
+
+#[derive(Default)]
+struct Tally {
+    durations: Durations,
+    by_result: Counts<{ RESULTS.len() }>,
+}
+
+static TARGETS: PerThread<Targets> = PerThread::new();
+static TALLIES: [PerThread<Tally>; OPERATIONS.len()] = [const { PerThread::new() }; OPERATIONS.len()];
 static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counters(
         "replication_failures_total",
@@ -43,23 +50,42 @@ pub(crate) enum Failure {
 
 /// Records how many other replicas a write or delete goes to, also when that is none.
 pub(crate) fn record_targets(count: usize) {
-    TARGETS.observe(count as f64);
+    let targets = TARGETS.mine();
+    targets.buckets.count(count.saturating_sub(1));
+    targets.sum.fetch_add(count as u64, Relaxed);
 }
 
 /// Records an operation that went to at least one other replica.
 pub(crate) fn record(operation: Operation, took: Duration, outcome: Result<(), Failure>) {
-    let operation = match operation {
-        Operation::Write => "write",
-        Operation::Delete => "delete",
-    };
-    SECONDS.with_label_values(&[operation]).observe(took.as_secs_f64());
-    OPERATIONS.with_label_values(&[operation, if outcome.is_ok() { "success" } else { "failure" }]).inc();
+    let tally = TALLIES[operation as usize].mine();
+    tally.durations.observe(took);
+    tally.by_result.count(outcome.is_err().into());
     if let Err(failure) = outcome {
         let reason = match failure {
             Failure::Timeout => "timeout",
             Failure::ConnectionRefused => "connection_refused",
             Failure::ServerError => "server_error",
         };
-        FAILURES.with_label_values(&[operation, reason]).inc();
+        FAILURES.with_label_values(&[OPERATIONS[operation as usize], reason]).inc();
+    }
+}
+
+pub(super) fn measure(snapshot: &mut Snapshot) {
+    let counts = Counts::total(TARGETS.all().map(|targets| &targets.buckets));
+    let sum: u64 = TARGETS.all().map(|targets| targets.sum.load(Relaxed)).sum();
+    let help = "Other replicas that each write or delete went to.";
+    snapshot.add_histogram(&full_name("replication_targets"), help, &[], &TARGET_BOUNDS, &counts, sum as f64);
+
+    for (operation, tallies) in OPERATIONS.into_iter().zip(&TALLIES).filter(|(_, tallies)| tallies.is_used())
+    {
+        let durations = tallies.all().map(|tally| &tally.durations);
+        let (name, help) = (full_name("replication_seconds"), "Time taken by replicated operations.");
+        Durations::report(durations, snapshot, &name, help, &[("operation", operation)]);
+        let counts = Counts::total(tallies.all().map(|tally| &tally.by_result));
+        for (result, count) in RESULTS.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
+            let (name, help) =
+                (full_name("replication_operations_total"), "Replicated operations, by outcome.");
+            snapshot.add(&name, help, &[("operation", operation), ("result", result)], count as f64);
+        }
     }
 }

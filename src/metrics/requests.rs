@@ -1,12 +1,14 @@
-//! The request path. Each series is looked up by its labels once, so counting a request is a few atomic adds.
+//! The request path.
 
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Instant;
 
 use http::{Method, StatusCode};
-use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+use prometheus::{IntCounter, IntCounterVec, IntGauge};
 
-use super::family::{counter, counters, durations, gauge, gauges};
+use super::family::{Snapshot, counter, counters, full_name, gauge};
+use super::per_thread::{Counts, Durations, PerThread};
 
 pub(crate) static READ_FAILURES: LazyLock<IntCounter> =
     LazyLock::new(|| counter("file_read_failures", "Reads that failed, those of absent files included."));
@@ -20,14 +22,6 @@ pub(crate) static UPLOAD_BYTES_IN_FLIGHT: LazyLock<IntGauge> =
 pub(crate) static DOWNLOAD_BYTES_IN_FLIGHT: LazyLock<IntGauge> =
     LazyLock::new(|| gauge("in_flight_download_size", "Bytes of the downloads in progress."));
 
-static TOTAL: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters("request_total", "Needle requests answered, by method and status.", &["type", "code"])
-});
-static SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
-    durations("request_seconds", "Time taken by needle requests and by the steps of a write.", &["type"])
-});
-static IN_FLIGHT: LazyLock<IntGaugeVec> =
-    LazyLock::new(|| gauges("in_flight_requests", "Needle requests and write steps in progress.", &["type"]));
 static EVENTS: LazyLock<IntCounterVec> =
     LazyLock::new(|| counters("handler_total", "Notable turns that requests took.", &["type"]));
 
@@ -51,14 +45,37 @@ const LABELS: [&str; 9] =
 const FIRST_STATUS: u16 = 100;
 const STATUSES: usize = 500;
 
-struct Series {
-    label: &'static str,
-    in_flight: IntGauge,
-    seconds: Histogram,
-    by_status: Box<[OnceLock<IntCounter>]>,
+#[derive(Default)]
+struct Tally {
+    in_flight: AtomicI64,
+    durations: Durations,
+    by_status: Counts<STATUSES>,
 }
 
-static SERIES: [OnceLock<Series>; LABELS.len()] = [const { OnceLock::new() }; LABELS.len()];
+static TALLIES: [PerThread<Tally>; LABELS.len()] = [const { PerThread::new() }; LABELS.len()];
+
+/// Each status that has been answered, and how often.
+fn answers(tallies: &PerThread<Tally>) -> impl Iterator<Item = (u16, u64)> {
+    let counts = Counts::total(tallies.all().map(|tally| &tally.by_status));
+    (FIRST_STATUS..).zip(counts).filter(|&(_, count)| count > 0)
+}
+
+pub(super) fn measure(snapshot: &mut Snapshot) {
+    for (label, tallies) in LABELS.into_iter().zip(&TALLIES).filter(|(_, tallies)| tallies.is_used()) {
+        for (status, count) in answers(tallies) {
+            let help = "Needle requests answered, by method and status.";
+            let labels = [("code", &*status.to_string()), ("type", label)];
+            snapshot.add(&full_name("request_total"), help, &labels, count as f64);
+        }
+        let labels = [("type", label)];
+        let in_flight: i64 = tallies.all().map(|tally| tally.in_flight.load(Relaxed)).sum();
+        let help = "Needle requests and write steps in progress.";
+        snapshot.add(&full_name("in_flight_requests"), help, &labels, in_flight as f64);
+        let durations = tallies.all().map(|tally| &tally.durations);
+        let help = "Time taken by needle requests and by the steps of a write.";
+        Durations::report(durations, snapshot, &full_name("request_seconds"), help, &labels);
+    }
+}
 
 impl Work {
     pub(crate) fn of(method: &Method) -> Self {
@@ -75,52 +92,34 @@ impl Work {
 
     /// Counts this work as in flight, and times it, until the result is dropped.
     pub(crate) fn start(self) -> Timer {
-        let series = SERIES[self as usize].get_or_init(|| {
-            let label = LABELS[self as usize];
-            Series {
-                label,
-                in_flight: IN_FLIGHT.with_label_values(&[label]),
-                seconds: SECONDS.with_label_values(&[label]),
-                by_status: (0..STATUSES).map(|_| OnceLock::new()).collect(),
-            }
-        });
-        series.in_flight.inc();
-        Timer { series, started: Instant::now() }
+        let tally = TALLIES[self as usize].mine();
+        tally.in_flight.fetch_add(1, Relaxed);
+        Timer { tally, started: Instant::now() }
     }
 
     /// How many such requests have been answered with a status that passes `wanted`.
     pub(crate) fn answered(self, wanted: impl Fn(u16) -> bool) -> u64 {
-        let counters = SERIES[self as usize]
-            .get()
-            .into_iter()
-            .flat_map(|series| (FIRST_STATUS..).zip(&series.by_status));
-        counters
-            .filter(|(status, _)| wanted(*status))
-            .filter_map(|(_, counter)| counter.get())
-            .map(IntCounter::get)
-            .sum()
+        answers(&TALLIES[self as usize]).filter(|&(status, _)| wanted(status)).map(|(_, count)| count).sum()
     }
 }
 
 #[must_use = "the work ends when the timer is dropped"]
 pub(crate) struct Timer {
-    series: &'static Series,
+    tally: &'static Tally,
     started: Instant,
 }
 
 impl Timer {
     /// Counts the request's answer. The clock runs on, so a streamed body can take the timer with it.
     pub(crate) fn answer(&self, status: StatusCode) {
-        if let Some(counter) = self.series.by_status.get(usize::from(status.as_u16() - FIRST_STATUS)) {
-            counter.get_or_init(|| TOTAL.with_label_values(&[self.series.label, status.as_str()])).inc();
-        }
+        self.tally.by_status.count(usize::from(status.as_u16() - FIRST_STATUS));
     }
 }
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        self.series.seconds.observe(self.started.elapsed().as_secs_f64());
-        self.series.in_flight.dec();
+        self.tally.durations.observe(self.started.elapsed());
+        self.tally.in_flight.fetch_sub(1, Relaxed);
     }
 }
 
@@ -173,7 +172,9 @@ mod tests {
     fn a_request_is_in_flight_until_its_timer_goes() {
         let timer = Work::of(&Method::TRACE).start();
         timer.answer(StatusCode::IM_A_TEAPOT);
-        assert_eq!(IN_FLIGHT.with_label_values(&["INVALID"]).get(), 1);
+        assert!(
+            crate::metrics::render(&Default::default()).contains(r#"in_flight_requests{type="INVALID"} 1"#)
+        );
         drop(timer);
         assert_eq!(Work::OtherMethod.answered(|status| status == 418), 1);
         let text = crate::metrics::render(&Default::default());

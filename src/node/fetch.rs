@@ -61,7 +61,8 @@ impl Node {
         let (node, checksum) = (self.clone(), needle.checksum());
         to_completion(async move {
             node.write(id.volume, needle, Durability::Written).await?;
-            let sent = join_all(replicas.iter().map(|peer| send_to(&node.named_peers, peer, &request))).await;
+            let sent =
+                join_all(replicas.iter().map(|peer| send_to(&node.named_replicas, peer, &request))).await;
             let mut sent = replicas.into_iter().zip(sent);
             sent.try_for_each(|(peer, outcome)| outcome.map_err(|error| FetchError::Replica(peer, error)))?;
             Ok(checksum)

@@ -54,9 +54,10 @@ pub(crate) struct Node {
     masters: Arc<Masters>,
     shard_peers: Arc<ShardPeers>,
     healer: Arc<Healer>,
-    peers: PeerHttp,
-    /// For peers that a caller names, not the master.
-    named_peers: PeerHttp,
+    holders: PeerHttp,
+    replicas: PeerHttp,
+    /// For those that a caller names, not the master.
+    named_replicas: PeerHttp,
     mounts: Arc<Mounts>,
     dialer: Arc<Dialer>,
     /// Where a caller may have us copy from.
@@ -132,8 +133,9 @@ impl Node {
             identity,
             store,
             masters,
-            peers: PeerHttp::new(dialer.clone(), Sources::Any),
-            named_peers: PeerHttp::new(dialer.clone(), sources),
+            holders: PeerHttp::for_reads(dialer.clone()),
+            replicas: PeerHttp::for_changes(dialer.clone(), Sources::Any),
+            named_replicas: PeerHttp::for_changes(dialer.clone(), sources),
             mounts: Mounts::new(security.allow_untrusted_remote_endpoints),
             dialer,
             sources,

@@ -78,7 +78,7 @@ impl Node {
                     continue;
                 }
                 tried.push(holder.clone());
-                match self.peers.send(&holder, request).await {
+                match self.holders.send(&holder, request).await {
                     Ok(response) if response.status == StatusCode::NOT_FOUND && !is_fresh => {
                         (outcome, denier) = (Ok(response), Some(holder));
                         break;

@@ -201,7 +201,7 @@ impl Node {
         peers: &[ServerAddress],
         request: &PeerRequest,
     ) -> Vec<(ServerAddress, io::Error)> {
-        let results = join_all(peers.iter().map(|peer| send_to(&self.peers, peer, request))).await;
+        let results = join_all(peers.iter().map(|peer| send_to(&self.replicas, peer, request))).await;
         peers
             .iter()
             .zip(results)

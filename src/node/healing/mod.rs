@@ -21,7 +21,7 @@ use crate::{
     disk::{self, Patched},
     format::{Cookie, NeedleId, VolumeId},
     metrics::healing::Damage,
-    security::{Security, Sources},
+    security::Security,
     store::Store,
     volume::{Healing, JobError, Located, ReadError},
 };
@@ -121,7 +121,7 @@ impl Healer {
             store,
             masters,
             shard_peers,
-            peers: PeerHttp::new(dialer, Sources::Any),
+            peers: PeerHttp::for_reads(dialer),
             security,
             cases: Mutex::default(),
             turns: Semaphore::new(CASES_AT_ONCE),

@@ -4,9 +4,13 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use bytes::BufMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
+
+/// Up to this length, joining the pieces of a message costs less than the kernel's longer path for `writev`.
+const JOINED_LEN: usize = 4096;
 
 pub(crate) enum Stream {
     Plain(TcpStream),
@@ -42,7 +46,14 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        forward!(self.poll_write_vectored(cx, pieces))
+        let len = pieces.iter().map(|piece| piece.len()).sum();
+        if len > JOINED_LEN {
+            return forward!(self.poll_write_vectored(cx, pieces));
+        }
+        let mut joined = [0; JOINED_LEN];
+        let mut rest = &mut joined[..];
+        pieces.iter().for_each(|piece| rest.put_slice(piece));
+        self.poll_write(cx, &joined[..len])
     }
 
     fn is_write_vectored(&self) -> bool {
