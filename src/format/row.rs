@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use bytes::Buf;
+
 use super::{ALIGNMENT, NeedleId, Version};
 
 /// How many bytes a row spends on its offset. Go fixes this when it is built; here it belongs to the volume.
@@ -42,16 +44,12 @@ impl OffsetWidth {
     }
 
     #[inline]
-    fn parse_row(self, row: &[u8]) -> Row {
-        let word = |at: usize| [row[at], row[at + 1], row[at + 2], row[at + 3]];
-        let number = |at: usize| u64::from(u32::from_be_bytes(word(at)));
+    fn parse_row(self, mut row: &[u8]) -> Row {
+        let (id, low) = (row.get_u64(), row.get_u32());
         // The fifth byte was added later: it is the most significant, yet comes last.
-        let high = if self == Self::Five { u64::from(row[12]) } else { 0 };
-        Row {
-            id: NeedleId(number(0) << 32 | number(4)),
-            offset: (high << 32 | number(8)) * ALIGNMENT,
-            size: i32::from_be_bytes(word(row.len() - 4)),
-        }
+        let high = if self == Self::Five { row.get_u8() } else { 0 };
+        let offset = (u64::from(high) << 32 | u64::from(low)) * ALIGNMENT;
+        Row { id: NeedleId(id), offset, size: row.get_i32() }
     }
 }
 

@@ -62,14 +62,14 @@ impl<'a> Block<'a> {
 
     /// `slots` must be sorted by id, and no more than [`Block::MAX_LEN`].
     pub(super) fn pack(slots: &[Slot]) -> Box<[u8]> {
-        let columns: [Column; FIELDS] = array::from_fn(|field| {
-            let values = slots.iter().map(|slot| slot.0[field]);
-            let (smallest, largest) =
-                values.fold((u64::MAX, 0), |(low, high), value| (value.min(low), value.max(high)));
-            Column {
-                smallest,
-                width: (u64::BITS - largest.saturating_sub(smallest).leading_zeros()) as usize,
-            }
+        let (mut smallest, mut largest) = ([u64::MAX; FIELDS], [0; FIELDS]);
+        for Slot(values) in slots {
+            smallest = array::from_fn(|field| smallest[field].min(values[field]));
+            largest = array::from_fn(|field| largest[field].max(values[field]));
+        }
+        let columns: [Column; FIELDS] = array::from_fn(|field| Column {
+            smallest: smallest[field],
+            width: (u64::BITS - largest[field].saturating_sub(smallest[field]).leading_zeros()) as usize,
         });
         let len = HEADER_LEN + slots.len() * slot_bits(&columns) / 8 + WINDOW_LEN;
         let mut bytes = Vec::with_capacity(len);
@@ -79,18 +79,20 @@ impl<'a> Block<'a> {
         }
         bytes.put_u16_le(slots.len() as u16);
 
-        let (mut pending, mut pending_bits) = (0u128, 0);
+        let (mut word, mut used) = (0, 0);
         for slot in slots {
-            for (value, column) in slot.0.into_iter().zip(columns) {
-                pending |= u128::from(value - column.smallest) << pending_bits;
-                pending_bits += column.width;
-                if pending_bits >= 64 {
-                    bytes.extend((pending as u64).to_le_bytes());
-                    (pending, pending_bits) = (pending >> 64, pending_bits - 64);
+            for (value, Column { smallest, width }) in slot.0.into_iter().zip(columns) {
+                let distance = value - smallest;
+                word |= distance << used;
+                used += width;
+                if used >= 64 {
+                    bytes.extend(word.to_le_bytes());
+                    used -= 64;
+                    word = distance.unbounded_shr((width - used) as u32);
                 }
             }
         }
-        bytes.extend((pending as u64).to_le_bytes());
+        bytes.extend(word.to_le_bytes());
         bytes.resize(len, 0);
         bytes.into()
     }

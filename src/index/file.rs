@@ -42,7 +42,9 @@ impl IndexFile {
         for first in (numbers.start..end).step_by(rows_per_piece) {
             piece.resize(self.position((end - first).min(rows_per_piece as u64)) as usize, 0);
             self.file.read_exact(&mut piece, self.position(first))?;
-            self.width.rows(&piece).for_each(&mut visit);
+            for row in self.width.rows(&piece) {
+                visit(row);
+            }
         }
         Ok(())
     }

@@ -67,6 +67,8 @@ pub(crate) struct Node {
     master_width: OnceLock<OffsetWidth>,
     registered: AtomicBool,
     backends_learned: Notify,
+    /// A heartbeat has left out a volume whose superblock is a guess.
+    guess_seen: Notify,
     leaving: CancellationToken,
 }
 
@@ -143,8 +145,18 @@ impl Node {
             master_width: OnceLock::new(),
             registered: AtomicBool::new(false),
             backends_learned: Notify::new(),
+            guess_seen: Notify::new(),
             leaving: CancellationToken::new(),
         }
+    }
+
+    /// Starts all that the node does without being asked, except for the heartbeat.
+    pub(crate) fn start_chores(self: &Arc<Self>) {
+        tokio::spawn(self.clone().tend_tiers());
+        tokio::spawn(self.clone().confirm_superblocks());
+        tokio::spawn(self.clone().restore_indexes());
+        tokio::spawn(self.clone().catch_up_with_deletes());
+        self.start_scrubbers();
     }
 
     pub(crate) fn identity(&self) -> &Identity {

@@ -97,11 +97,7 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let dialer = Dialer::new(ports.ip, &security);
     let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone()));
     monitoring.start(&node)?;
-    tokio::spawn(node.clone().tend_tiers());
-    tokio::spawn(node.clone().confirm_superblocks());
-    tokio::spawn(node.clone().restore_indexes());
-    tokio::spawn(node.clone().catch_up_with_deletes());
-    node.start_scrubbers();
+    node.start_chores();
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
     listeners.spawn(grpc::serve(ports.grpc.listen()?, node.clone(), security.clone(), stop.clone()));
     let api = Api::new(

@@ -12,7 +12,10 @@ use crate::{
     volume::{Age, Status},
 };
 
-const INTERVAL: Duration = Duration::from_secs(2);
+/// Each turn looks at every volume, so the turns are rarer where there are many, and an idle server stays idle.
+const PAUSE_PER_VOLUME: Duration = Duration::from_millis(2);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 impl Store {
     /// Starts a task for each folder, so that one hung disk stops only its own.
@@ -25,7 +28,8 @@ impl Store {
     async fn keep_up(self: Arc<Self>, location: Arc<DiskLocation>) {
         let mut rounds = Rounds::default();
         loop {
-            tokio::time::sleep(INTERVAL).await;
+            let pause = PAUSE_PER_VOLUME * self.volumes().len() as u32;
+            tokio::time::sleep(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
             let (store, location) = (self.clone(), location.clone());
             rounds = disk::background(move || {
                 store.make_round(&location, &mut rounds);

@@ -10,14 +10,14 @@ use futures_util::{
 };
 
 use super::{DatFile, ReadError, Snapshot, Volume};
-use crate::format::{
-    Cookie, Crc, CrcHasher, Extent, Meta, NeedleId, NewNeedle, Version,
-    needle::{Damage, Head, Tail},
+use crate::{
+    disk::PIECE_LEN,
+    format::{
+        Cookie, Crc, CrcHasher, Extent, Meta, NeedleId, NewNeedle, Version,
+        needle::{Damage, Head, Tail},
+    },
 };
 
-/// Longer pieces fall out of the processor's cache before they are sent. Shorter ones let a socket run dry, which
-/// TCP's pacing then takes for a slow network.
-const PIECE_LEN: usize = 512 << 10;
 /// Data up to this length is read and checked before any of it is sent.
 const MAX_LOADED_LEN: u32 = 1 << 20;
 /// The index gives only the size with the metadata, so this allows for the longest.

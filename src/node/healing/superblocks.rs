@@ -20,6 +20,9 @@ impl Node {
     pub(crate) async fn confirm_superblocks(self: Arc<Self>) {
         let mut tries = BTreeMap::new();
         loop {
+            if tries.is_empty() {
+                self.guess_seen.notified().await;
+            }
             tokio::time::sleep(INTERVAL).await;
             let (volumes, before) = (self.store.volumes(), mem::take(&mut tries));
             let guessed = volumes.iter().filter(|(_, mounted)| mounted.volume.status().guessed);

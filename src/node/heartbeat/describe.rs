@@ -39,11 +39,9 @@ impl Node {
             let status = mounted.volume.status();
             beat.max_file_key = beat.max_file_key.max(status.totals.max_id.0);
             // Under a guessed replication, the shell would take other replicas for surplus ones.
-            if status.age(now) == Age::Alive
-                && !status.detached
-                && !status.guessed
-                && mounted.fault(&status).is_none()
-            {
+            if status.guessed {
+                self.guess_seen.notify_one();
+            } else if status.age(now) == Age::Alive && !status.detached && mounted.fault(&status).is_none() {
                 volumes.push(describe(mounted, &status));
             }
         }

@@ -10,8 +10,8 @@ use crate::{
 
 /// With more files than this, a round looks only at a share of those that have had no error.
 const FILES_PER_ROUND: usize = 256;
-/// Every file has its turn within this many rounds.
-const MAX_STRIDE: u32 = 10;
+/// Every file has its turn within this many rounds, which is under a minute.
+const MAX_STRIDE: u32 = 5;
 /// What has failed is tried ever more rarely, to spare a dying disk, but at least once in this many rounds.
 const MAX_RETRY_GAP: u32 = 16;
 
