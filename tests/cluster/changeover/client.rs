@@ -40,6 +40,7 @@ pub struct Tally {
     failed_reads: u64,
     /// A holder of shards that missed a delete serves the blob until it has caught up.
     reads_before_catching_up: u64,
+    reads_of_a_frozen_copy: u64,
 }
 
 #[derive(Default)]
@@ -50,6 +51,9 @@ pub struct Customer {
     holders: HashMap<u32, Vec<String>>,
     ledger: Ledger,
     wrong_answers: Vec<String>,
+    /// A volume that is being moved, and its source. The shell lets the target take changes while the source, which
+    /// it has marked read-only, still answers reads as of that moment.
+    pub frozen: Option<(u32, String)>,
     pub tally: Tally,
 }
 
@@ -208,6 +212,9 @@ impl Customer {
             }
             Some((_, answer)) if self.may_be_catching_up(fid, &answer) => {
                 self.tally.reads_before_catching_up += 1;
+            }
+            Some((holder, _)) if self.frozen == Some((fid.volume, holder.clone())) => {
+                self.tally.reads_of_a_frozen_copy += 1;
             }
             Some((holder, answer)) if answer.status == 200 => {
                 self.wrong_answers.push(format!("{fid} on {holder} should be {blob:?}, but gave {answer:?}"));

@@ -84,7 +84,9 @@ fn maintain(site: &Site) {
 
     // The shell evens out the bytes of plain volumes, which only now are uneven. Its rounding would have it move
     // such small ones round for ever.
+    site.client().frozen = Some((LOOSE, site.servers[0].address()));
     site.operate("volume.balance -collection=loose -volumesPerExec=1 -apply", || site.stray().is_some());
+    site.client().frozen = None;
 }
 
 /// Gives [`maintain`] its work back.
@@ -97,9 +99,11 @@ fn undo_maintenance(site: &Site) {
     });
     site.client().set_use(AGING, Use::Plain);
     let (source, home) = (site.stray().expect("the balance has moved it"), site.servers[0].address());
+    site.client().frozen = Some((LOOSE, source.clone()));
     site.operate(&format!("volume.move -volumeId={LOOSE} -source={source} -target={home}"), || {
         site.stray().is_none()
     });
+    site.client().frozen = None;
 }
 
 fn keep_maintaining(site: &Site, duration: Duration) {
