@@ -10,8 +10,8 @@ use crate::{
 /// Indexes that Go derives from the `.idx`. It trusts them by their age and catches up from a row number, so
 /// they must go whenever the `.idx` is rewritten.
 const INDEX_CACHES: [&str; 3] = ["sdx", "ldb", "rdb"];
-/// What a vacuum or a copy keeps beside the volume while it runs.
-const WORK_FILES: [&str; 5] = ["cpd", "cpx", "cpv", "cpc", "note"];
+/// What a vacuum, a copy or the repair of a superblock keeps beside the volume until it is done.
+const WORK_FILES: [&str; 6] = ["cpd", "cpx", "cpv", "cpc", "note", "guess"];
 
 #[derive(Clone)]
 pub(crate) struct VolumeFiles {

@@ -195,7 +195,7 @@ fn load(
         lost_a_page: false.into(),
     };
     let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
-    Ok(Loaded { appender, halted: !writable, guessed: matches!(found, Found::Guessed(_)) })
+    Ok(Loaded { appender, halted: !writable, guessed: found.is_guessed(files)? })
 }
 
 /// Says whether the `.idx` may have been replaced.

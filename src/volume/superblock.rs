@@ -2,6 +2,7 @@
 //!
 //! The records tell the version. Nothing here need tell the replication and the TTL, so those count as guessed
 //! until the other replicas have been asked. The guess is "no TTL", since a wrong one would delete the volume.
+//! An empty `.guess` file keeps the question open across a restart.
 
 use std::sync::Arc;
 
@@ -71,11 +72,19 @@ impl Found {
         *superblock
     }
 
+    /// Whether this load, or an earlier one, has made a guess that still stands unconfirmed.
+    pub(super) fn is_guessed(&self, files: &VolumeFiles) -> disk::Result<bool> {
+        Ok(matches!(self, Self::Guessed(_)) || files.disk().exists(&files.in_data_dir("guess"))?)
+    }
+
     pub(super) fn repair(&self, files: &VolumeFiles, dat: &File) -> disk::Result<()> {
         if matches!(self, Self::Sound(_)) {
             return Ok(());
         }
         let kept = files.disk().set_aside(dat, 0..dat.stat()?.len.min(Superblock::LEN as u64))?;
+        if matches!(self, Self::Guessed(_)) {
+            files.disk().replace(&files.in_data_dir("guess"), &[])?;
+        }
         write(dat, self.superblock())?;
         let kept = kept.map(|path| format!("; kept the old bytes in {path:?}")).unwrap_or_default();
         let version = self.superblock().version as u8;
@@ -102,6 +111,10 @@ impl Volume {
             self.marks.lock().placement = placement;
         }
         self.marks.lock().guessed = false;
+        // A halted volume's superblock has not been written, so its next load must ask again.
+        if appender.idx.is_some() {
+            self.files.disk().remove(&self.files.in_data_dir("guess"))?;
+        }
         Ok(())
     }
 }

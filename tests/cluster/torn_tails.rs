@@ -140,7 +140,9 @@ fn a_lost_superblock_gets_its_replication_and_ttl_back_from_a_replica() {
     ours.stop();
     ["1.dat", "2.dat"].into_iter().for_each(|file| overwrite(&ours.file(file), 0, &[0; 8]));
 
+    // The first run ends before it has asked.
     ours.start();
+    ours.restart();
     wait_until("the master knows both volumes", || {
         cluster.lookup(1).len() == 2 && cluster.lookup(2).len() == 1
     });

@@ -1,7 +1,7 @@
 //! Damage to the first bytes of a `.dat`.
 
 use super::*;
-use crate::format::ReplicaPlacement;
+use crate::{disk::faulty::Fault, format::ReplicaPlacement};
 
 #[tokio::test]
 async fn the_records_give_the_version_back_whatever_the_damage() {
@@ -44,6 +44,29 @@ async fn a_ttl_is_kept_only_if_the_vif_bears_it_out() {
     disk.edit(DAT, |dat| dat[..4].copy_from_slice(&[0x83, 1, 1, 1]));
     let status = open(&disk).status();
     assert_eq!((status.superblock.ttl.duration(), status.guessed), (None, true));
+}
+
+#[tokio::test]
+async fn a_guess_stays_one_through_power_cuts_until_a_replica_has_answered() {
+    let known = (ReplicaPlacement(10), "1h".parse().unwrap());
+    for step in 0.. {
+        let (disk, volume) = create();
+        put(&volume, 1, b"data").await;
+        volume.close().unwrap();
+        disk.edit(DAT, |dat| dat[..8].fill(0xa5));
+        disk.inject(step, Fault::Stop);
+        let done = Volume::open(files(&disk), || OffsetWidth::Five).is_ok_and(|v| !v.status().is_read_only());
+
+        let disk = disk.after_power_cut();
+        let volume = open(&disk);
+        assert!(volume.status().guessed, "step {step}");
+        volume.end_guess(Some(known)).unwrap();
+        let status = open(&disk).status();
+        assert_eq!(((status.superblock.placement, status.superblock.ttl), status.guessed), (known, false));
+        if done {
+            break;
+        }
+    }
 }
 
 #[tokio::test]
