@@ -253,6 +253,10 @@ impl RawFile for Arc<Handle> {
         }
     }
 
+    fn evict(&self, range: Range<u64>) -> io::Result<()> {
+        self.with(|file| file.evict(range))
+    }
+
     fn set_modified(&self, time: SystemTime) -> io::Result<()> {
         self.with(|file| file.set_modified(time))
     }

@@ -15,6 +15,9 @@ use bytes::Bytes;
 
 use super::{Context, PIECE_LEN, Result, Stat, buffer::Buffer, pool::Pool, system::RawFile};
 
+/// A long file goes to the device in stretches of this length.
+const STRETCH_LEN: u64 = 8 << 20;
+
 /// Clones share the descriptor. It stays readable after the file is replaced or removed.
 #[derive(Clone)]
 pub(crate) struct File(Arc<Opened>);
@@ -26,11 +29,14 @@ struct Opened {
     pool: Arc<Pool>,
     /// The device has failed a read. Reads that succeed do not touch this.
     failed_a_read: AtomicBool,
+    /// A request has read from it.
+    in_demand: AtomicBool,
 }
 
 impl File {
     pub(super) fn new(raw: Box<dyn RawFile>, path: &Path, pool: Arc<Pool>) -> Self {
-        Self(Arc::new(Opened { raw, path: path.to_owned(), pool, failed_a_read: false.into() }))
+        let path = path.to_owned();
+        Self(Arc::new(Opened { raw, path, pool, failed_a_read: false.into(), in_demand: false.into() }))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -40,6 +46,10 @@ impl File {
     /// Reads exactly `len` bytes. What the page cache holds is read in place, since handing a read to another
     /// thread costs more than all the rest of a small request.
     pub(crate) async fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
+        // Looking first keeps cores from taking the flag away from each other.
+        if !self.is_in_demand() {
+            self.0.in_demand.store(true, Relaxed);
+        }
         let mut buffer = Buffer::new(len);
         let cached = self.0.raw.read_cached_at(buffer.as_mut(), offset);
         if cached == len {
@@ -114,13 +124,21 @@ impl File {
     /// Writes the next piece of a long file, and keeps the device busy with what came before. Left to the final
     /// sync, gigabytes would go out at once and hold up every other sync on the disk.
     pub(crate) fn write_behind(&self, piece: &[u8], offset: u64) -> Result<()> {
-        const STRETCH_LEN: u64 = 8 << 20;
         self.write(&[piece], offset)?;
-        let [start, end] = [offset, offset + piece.len() as u64].map(|at| at - at % STRETCH_LEN);
-        if start < end {
-            self.0.raw.start_sync(start..end);
+        if let Some(stretch) = completed_stretch(offset, piece.len()) {
+            self.0.raw.start_sync(stretch);
         }
         Ok(())
+    }
+
+    /// [`File::write_behind`] for a file that clients are not about to read. It leaves the page cache as it reaches
+    /// the device, so the job goes round in the same few pages and pushes out no one else's.
+    pub(crate) fn write_cold(&self, piece: &[u8], offset: u64) -> Result<()> {
+        self.write_behind(piece, offset)?;
+        let Some(Range { start, end }) = completed_stretch(offset, piece.len()) else { return Ok(()) };
+        // The stretch before, so that the device has the new one to go on with.
+        let before = start.saturating_sub(STRETCH_LEN)..end - STRETCH_LEN;
+        if before.is_empty() { Ok(()) } else { self.0.raw.evict(before).context("write", self.path()) }
     }
 
     pub(crate) fn set_modified(&self, time: SystemTime) -> Result<()> {
@@ -154,6 +172,15 @@ impl File {
         self.0.raw.identity().context("examine", self.path())
     }
 
+    /// Whether there has been a [`File::read`] since [`File::forget_demand`]. The blocking reads of jobs do not count.
+    pub(crate) fn is_in_demand(&self) -> bool {
+        self.0.in_demand.load(Relaxed)
+    }
+
+    pub(crate) fn forget_demand(&self) {
+        self.0.in_demand.store(false, Relaxed);
+    }
+
     pub(crate) fn has_failed_a_read(&self) -> bool {
         self.0.failed_a_read.load(Relaxed)
     }
@@ -161,6 +188,12 @@ impl File {
     pub(super) fn forget_failed_reads(&self) {
         self.0.failed_a_read.store(false, Relaxed);
     }
+}
+
+/// The stretches that a write of `len` bytes at `offset` fills to their end.
+fn completed_stretch(offset: u64, len: usize) -> Option<Range<u64>> {
+    let [start, end] = [offset, offset + len as u64].map(|at| at - at % STRETCH_LEN);
+    (start < end).then_some(start..end)
 }
 
 /// Makes a read or write until no signal interrupts it. Moving no bytes is the error `stuck`.
@@ -171,5 +204,26 @@ fn progress(mut call: impl FnMut() -> io::Result<usize>, stuck: io::ErrorKind) -
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             result => return result,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::{
+        Open,
+        faulty::{Fault, FaultyDisk},
+    };
+
+    #[test]
+    fn a_cold_file_leaves_the_cache_one_stretch_behind_and_a_failure_there_is_the_writer_s() {
+        let faulty = FaultyDisk::default();
+        let file = faulty.disk().open(Path::new("/data/1.ec00"), Open::Create).unwrap();
+        let fill = |stretches: u64| file.write_cold(b"ab", stretches * STRETCH_LEN - 1);
+        (1..=3).try_for_each(fill).unwrap();
+        assert_eq!(faulty.take_evicted(), [0..STRETCH_LEN, STRETCH_LEN..2 * STRETCH_LEN]);
+
+        faulty.inject(1, Fault::Once(io::ErrorKind::StorageFull));
+        assert_eq!(fill(4).unwrap_err().kind(), io::ErrorKind::StorageFull);
     }
 }

@@ -114,16 +114,32 @@ impl RawFile for fs::File {
         self.sync_data()
     }
 
+    /// Failures show at the next sync.
     #[cfg(target_os = "linux")]
-    #[allow(unsafe_code)]
     fn start_sync(&self, range: Range<u64>) {
-        let (descriptor, len) = (std::os::fd::AsRawFd::as_raw_fd(self), range.end - range.start);
-        // SAFETY: the call takes no pointer, and the descriptor is open. Failures show at the next sync.
-        unsafe { libc::sync_file_range(descriptor, range.start as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
+        let _ = sync_range(self, &range, libc::SYNC_FILE_RANGE_WRITE);
     }
 
     #[cfg(not(target_os = "linux"))]
     fn start_sync(&self, _: Range<u64>) {}
+
+    /// Linux reports a failed write only once, so one that shows here would not show at the next sync.
+    #[cfg(target_os = "linux")]
+    fn evict(&self, range: Range<u64>) -> io::Result<()> {
+        match sync_range(self, &range, libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER) {
+            // Some sandboxes do not offer the call.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => return Ok(()),
+            outcome => outcome?,
+        }
+        let len = std::num::NonZero::new(range.end - range.start);
+        let _ = rustix::fs::fadvise(self, range.start, len, rustix::fs::Advice::DontNeed);
+        Ok(())
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn evict(&self, _: Range<u64>) -> io::Result<()> {
+        Ok(())
+    }
 
     fn set_modified(&self, time: SystemTime) -> io::Result<()> {
         fs::File::set_modified(self, time)
@@ -145,5 +161,16 @@ impl RawFile for fs::File {
 
     fn stat(&self) -> io::Result<Stat> {
         stat_of(&self.metadata()?)
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn sync_range(file: &fs::File, range: &Range<u64>, flags: libc::c_uint) -> io::Result<()> {
+    let (descriptor, len) = (std::os::fd::AsRawFd::as_raw_fd(file), range.end - range.start);
+    // SAFETY: the call takes no pointer, and the descriptor is open.
+    match unsafe { libc::sync_file_range(descriptor, range.start as _, len as _, flags) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
     }
 }

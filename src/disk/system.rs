@@ -74,6 +74,8 @@ pub(super) trait RawFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Has the system start to store `range`, without waiting for that.
     fn start_sync(&self, range: Range<u64>);
+    /// Waits until the system has handed `range` to the device, and takes it out of the page cache.
+    fn evict(&self, range: Range<u64>) -> io::Result<()>;
     fn set_modified(&self, time: SystemTime) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     /// Reserves room for `len` bytes without changing the file's length.

@@ -39,7 +39,7 @@ pub(crate) fn encode(
     let encoding = Encoding { block_len: Some(shard_len), dat_len: Some(dat_len), ..encoding };
 
     let shards = stage_shards(ratio.all(), shard_len, |_| files)?;
-    let write = |id, piece: &[u8], offset| shards[&id].file().write_behind(piece, offset);
+    let write = |id, piece: &[u8], offset| shards[&id].file().write_cold(piece, offset);
     let cut = |id: ShardId, piece: &mut [u8], offset| {
         let start = u64::from(id.number()) * shard_len + offset;
         let (data, padding) =

@@ -40,7 +40,7 @@ impl Inventory {
                 stage_shards(compute, shard_len, |id| found.get(&id).map_or(home, |&(files, _)| files))?;
             let swept = Sweep { ratio, read, compute, shard_len, summed_block_len, cancel }.run(
                 |id, piece, offset| sources[&id].read_exact(piece, offset),
-                |id, piece, offset| staged[&id].file().write_behind(piece, offset),
+                |id, piece, offset| staged[&id].file().write_cold(piece, offset),
             );
             let shards = match swept {
                 Err(error @ Error::Shard(id, _)) => {

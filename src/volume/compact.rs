@@ -74,6 +74,7 @@ impl Draft {
     ) -> Result<Compacted, JobError> {
         let (dat, now) = (from.dat()?, SystemTime::now());
         self.dat.preallocate(preallocate);
+        dat.file.forget_demand();
         let (mut original, mut dropped) = (Original::new(&dat), 0);
         self.append(&mut original, 0..dat.superblock.end(), pace)?;
         self.piece[..Superblock::LEN].copy_from_slice(&self.superblock.to_bytes());
@@ -136,15 +137,17 @@ impl Draft {
             range.start += len;
             self.filled += len as usize;
             if self.filled == PIECE_LEN {
-                self.flush_records()?;
+                self.flush_records(&original.dat.file)?;
                 pace(PIECE_LEN)?;
             }
         }
         Ok(())
     }
 
-    fn flush_records(&mut self) -> disk::Result<()> {
-        self.dat.write_behind(&self.piece[..self.filled], self.written.dat)?;
+    /// The copy stays in the page cache only if clients read the `original`, whose pages go with the commit.
+    fn flush_records(&mut self, original: &File) -> disk::Result<()> {
+        let write = if original.is_in_demand() { File::write_behind } else { File::write_cold };
+        write(&self.dat, &self.piece[..self.filled], self.written.dat)?;
         self.written.dat += mem::take(&mut self.filled) as u64;
         Ok(())
     }
@@ -156,14 +159,14 @@ impl Draft {
         Ok(())
     }
 
-    fn sync(&mut self, from: &Checkpoint) -> disk::Result<()> {
-        self.flush_records()?;
+    fn sync(&mut self, from: &Checkpoint) -> Result<(), JobError> {
+        self.flush_records(&from.dat()?.file)?;
         self.flush_rows()?;
         // After a restart the file's time is the volume's age, and a vacuum must not renew a TTL.
         let modified_at = from.snapshot.contents.read().modified_at;
         self.dat.set_modified(modified_at)?;
         self.dat.sync()?;
-        self.idx.sync()
+        Ok(self.idx.sync()?)
     }
 }
 

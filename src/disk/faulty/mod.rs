@@ -42,6 +42,7 @@ struct State {
     refusal: Option<Errno>,
     /// The parts of files that cannot be read.
     spoiled: Vec<(usize, Range<u64>)>,
+    evicted: Vec<Range<u64>>,
     ignores_syncs_of: Option<&'static str>,
     boot: u64,
 }
@@ -78,6 +79,11 @@ impl FaultyDisk {
     /// Whether a [`Fault::Stop`] has struck.
     pub(crate) fn has_stopped(&self) -> bool {
         self.0.lock().stopped
+    }
+
+    /// What has been taken out of the page cache since the last call, whatever the file.
+    pub(crate) fn take_evicted(&self) -> Vec<Range<u64>> {
+        std::mem::take(&mut self.0.lock().evicted)
     }
 
     /// Makes it as if the code never synced the files with this extension.

@@ -143,6 +143,13 @@ impl RawFile for FaultyFile {
 
     fn start_sync(&self, _: Range<u64>) {}
 
+    fn evict(&self, range: Range<u64>) -> io::Result<()> {
+        self.disk.change(|state| {
+            state.evicted.push(range);
+            Ok(())
+        })
+    }
+
     fn set_modified(&self, _: SystemTime) -> io::Result<()> {
         self.disk.change(|_| Ok(()))
     }

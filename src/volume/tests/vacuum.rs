@@ -2,6 +2,8 @@
 
 use std::{io::ErrorKind, path::Path};
 
+use futures_util::FutureExt;
+
 use super::*;
 use crate::{
     disk::{PIECE_LEN, faulty::Fault},
@@ -54,6 +56,21 @@ pub(super) async fn assert_sound(disk: &FaultyDisk, volume: &Arc<Volume>, mut ex
     assert_eq!(contents(&reopened).await, expected, "{case}");
     assert!(reopened.scrub(Depth::Data, &mut |_| Ok(())).unwrap().flaws.is_empty(), "{case}");
     assert!(!names(disk).split(' ').any(|name| name.len() == 5 && name.starts_with("7.cp")), "{case}");
+}
+
+#[tokio::test]
+async fn the_copy_stays_cached_only_if_the_volume_is_read_meanwhile() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"small").await;
+    put(&volume, 2, &vec![7; 17 << 20]).await;
+    let mut read = |_| {
+        get(&volume, 1).now_or_never();
+        Ok(())
+    };
+    volume.compact(0, &mut read).unwrap();
+    assert_eq!(disk.take_evicted().len(), 0);
+    vacuum(&volume);
+    assert_eq!(disk.take_evicted().len(), 1);
 }
 
 #[tokio::test]
