@@ -88,23 +88,18 @@ impl Index {
 #[derive(Default)]
 pub(crate) struct Loader {
     index: Index,
-    batch: Vec<Row>,
+    order: Vec<u64>,
     gathered: Vec<Row>,
 }
 
 impl Loader {
     const BATCH_LEN: u64 = 256;
 
-    #[inline]
-    pub(crate) fn push(&mut self, row: Row) {
-        self.batch.push(row);
-        if self.batch.len() as u64 == Self::BATCH_LEN {
-            self.apply_batch();
-        }
+    pub(crate) fn extend(&mut self, rows: &[Row]) {
+        rows.chunks(Self::BATCH_LEN as usize).for_each(|batch| self.apply_batch(batch));
     }
 
     pub(crate) fn finish(mut self) -> Index {
-        self.apply_batch();
         self.apply_gathered();
         // Most volumes are never written again.
         self.index.pack_newest(self.index.newest.len());
@@ -112,15 +107,14 @@ impl Loader {
         self.index
     }
 
-    fn apply_batch(&mut self) {
+    fn apply_batch(&mut self, batch: &[Row]) {
         // Plain numbers sort without branches. Losing an id's top bits can only make the order less good.
         let key = |(place, row): (u64, &Row)| row.id.0.wrapping_mul(Self::BATCH_LEN) + place;
-        let mut keys: Vec<_> = (0..).zip(&self.batch).map(key).collect();
-        keys.sort_unstable();
-        for row in keys.into_iter().map(|key| self.batch[(key % Self::BATCH_LEN) as usize]) {
+        self.order.extend((0..).zip(batch).map(key));
+        self.order.sort_unstable();
+        for row in self.order.drain(..).map(|key| batch[(key % Self::BATCH_LEN) as usize]) {
             if self.index.is_packed(row.id) { self.gathered.push(row) } else { self.index.apply(row) }
         }
-        self.batch.clear();
         // Growing with the index keeps the repacking linear in the number of rows.
         if self.gathered.len() >= (self.index.blocks.map.len() * Block::MAX_LEN / 4).max(1 << 16) {
             self.apply_gathered();

@@ -36,17 +36,24 @@ impl IndexFile {
 
     /// Visits those of the rows `numbers` that exist, in order and in bounded memory.
     pub(crate) fn for_each(&self, numbers: Range<u64>, mut visit: impl FnMut(Row)) -> disk::Result<()> {
+        self.for_each_run(numbers, |rows| rows.iter().copied().for_each(&mut visit))
+    }
+
+    /// Likewise, many at a time.
+    pub(crate) fn for_each_run(
+        &self,
+        numbers: Range<u64>,
+        mut visit: impl FnMut(&[Row]),
+    ) -> disk::Result<()> {
         let rows_per_piece = PIECE_LEN / self.width.row_len();
         let end = numbers.end.min(self.rows);
         let (mut piece, mut rows) = (Vec::new(), Vec::new());
         for first in (numbers.start..end).step_by(rows_per_piece) {
             piece.resize(self.position((end - first).min(rows_per_piece as u64)) as usize, 0);
             self.file.read_exact(&mut piece, self.position(first))?;
-            // In two passes, since copying a row that has only just been put together stalls the processor.
+            rows.clear();
             rows.extend(self.width.rows(&piece));
-            for row in rows.drain(..) {
-                visit(row);
-            }
+            visit(&rows);
         }
         Ok(())
     }

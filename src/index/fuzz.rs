@@ -12,7 +12,6 @@ pub(crate) fn check(input: &[u8]) {
         let (mut map, mut encoded) = (BTreeMap::new(), Vec::new());
         for row in width.rows(input) {
             row.encode(width, &mut encoded);
-            loader.push(row);
             grown.apply(row);
             let known: &mut Option<Entry> = map.entry(row.id).or_default();
             *known = match row.live() {
@@ -22,6 +21,7 @@ pub(crate) fn check(input: &[u8]) {
         }
         assert_eq!(encoded, input[..input.len() - input.len() % width.row_len()]);
 
+        loader.extend(&Vec::from_iter(width.rows(input)));
         let loaded = loader.finish();
         for (&id, &entry) in &map {
             assert_eq!((loaded.get(id), grown.get(id)), (entry, entry), "needle {id}");

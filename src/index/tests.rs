@@ -43,7 +43,7 @@ fn history(ids: Ids, count: u64, max_size: u32, seed: u64) -> Vec<Row> {
 
 fn load(rows: &[Row]) -> Index {
     let mut loader = Loader::default();
-    rows.iter().for_each(|&row| loader.push(row));
+    loader.extend(rows);
     loader.finish()
 }
 

@@ -26,18 +26,22 @@ impl<'a> Chain<'a> {
         Self { dat, last: None, end: dat.superblock.end(), gaps: 0 }
     }
 
-    /// Takes the next row if it is beyond doubt, as nearly all are.
-    #[inline]
-    pub(super) fn continues(&mut self, row: Row) -> bool {
-        let end = row.record().map_or(u64::MAX, |extent| extent.end(self.dat.version()));
-        let is_sound = row.offset == self.end
-            && row.id != NeedleId(0)
-            && row.offset < self.dat.at_risk_from
-            && end <= self.dat.len;
-        if is_sound {
-            (self.last, self.end) = (Some(row), end);
+    /// Takes the next rows for as long as they are beyond doubt, as nearly all are, and says how many.
+    pub(super) fn follow(&mut self, rows: &[Row]) -> usize {
+        let (dat, mut reached, mut count) = (self.dat, self.end, 0);
+        for row in rows {
+            let end = row.record().map_or(u64::MAX, |extent| extent.end(dat.version()));
+            if row.offset != reached
+                || row.id == NeedleId(0)
+                || row.offset >= dat.at_risk_from
+                || end > dat.len
+            {
+                break;
+            }
+            (reached, count) = (end, count + 1);
         }
-        is_sound
+        (self.last, self.end) = (rows[..count].last().copied().or(self.last), reached);
+        count
     }
 
     /// Takes any other next row. `false` if either it or the one before it does not lead to its record.

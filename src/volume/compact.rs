@@ -101,7 +101,7 @@ impl Draft {
         self.sync(from)?;
 
         let (rows, mut loader) = (IndexFile::new(&self.idx, self.width)?, Loader::default());
-        rows.for_each(0..rows.row_count(), |row| loader.push(row))?;
+        rows.for_each_run(0..rows.row_count(), |rows| loader.extend(rows))?;
         let (source, source_rows) = (from.snapshot.clone(), from.row_count());
         Ok(Compacted { draft: self, index: loader.finish(), source, source_rows, dropped })
     }

@@ -160,20 +160,21 @@ impl Trusted {
             let (mut loader, mut chain, mut furthest) = (Loader::default(), Chain::new(dat), None::<Row>);
             let mut verdict = Ok(true);
             limit = 0;
-            file.for_each(0..rows, |row| {
-                if !matches!(verdict, Ok(true)) {
-                    return;
-                }
-                if !chain.continues(row) {
-                    verdict =
-                        is_plausible(dat, row).and_then(|plausible| Ok(plausible && chain.bridges(row)?));
-                }
-                if matches!(verdict, Ok(true)) {
-                    limit += 1;
-                    loader.push(row);
-                    if row.offset > furthest.map_or(0, |row| row.offset) {
-                        furthest = Some(row);
+            file.for_each_run(0..rows, |mut rest| {
+                while let (Some(&row), Ok(true)) = (rest.first(), &verdict) {
+                    let mut count = chain.follow(rest);
+                    if count == 0 {
+                        verdict =
+                            is_plausible(dat, row).and_then(|plausible| Ok(plausible && chain.bridges(row)?));
+                        count = usize::from(matches!(verdict, Ok(true)));
                     }
+                    let taken;
+                    (taken, rest) = rest.split_at(count);
+                    limit += count as u64;
+                    loader.extend(taken);
+                    // The offsets of rows that follow each other rise.
+                    let last = taken.last().filter(|row| row.offset > furthest.map_or(0, |row| row.offset));
+                    furthest = last.copied().or(furthest);
                 }
             })?;
             // A hole in the middle of the file may have taken part of the row before it, so that is checked too.
@@ -185,7 +186,6 @@ impl Trusted {
 }
 
 /// Most rows are judged without reading their records. An id of 0 is what a hole leaves of the start of a row.
-#[inline]
 fn is_plausible(dat: &Dat, row: Row) -> disk::Result<bool> {
     match row.record() {
         None => Ok(row.size < 0 && row.id != NeedleId(0)),

@@ -85,7 +85,7 @@ impl Offline {
         }
         let mut loader = Loader::default();
         self.for_each_stored_row(|row| {
-            loader.push(row);
+            loader.extend(&[row]);
             disk::Result::Ok(())
         })?;
         Ok(loader.finish())

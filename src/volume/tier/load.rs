@@ -33,7 +33,7 @@ pub(in crate::volume) fn load(
     let width = width::detect_tiered(&idx, file.file_size, declared_width)?.unwrap_or_else(usual_width);
 
     let (rows, mut loader) = (IndexFile::new(&idx, width)?, Loader::default());
-    rows.for_each(0..rows.row_count(), |row| loader.push(row))?;
+    rows.for_each_run(0..rows.row_count(), |rows| loader.extend(rows))?;
     let idx_len = rows.position(rows.row_count());
     if writable && let Err(error) = cut_partial_row(files, &idx, idx_len) {
         tracing::error!(
