@@ -88,6 +88,7 @@ impl Index {
 #[derive(Default)]
 pub(crate) struct Loader {
     index: Index,
+    /// Room to sort a batch in.
     order: Vec<u64>,
     gathered: Vec<Row>,
 }

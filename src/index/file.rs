@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::{Index, Loader};
 use crate::{
     disk::{self, File, PIECE_LEN},
     format::{OffsetWidth, Row},
@@ -32,6 +33,13 @@ impl IndexFile {
         let mut rows = Vec::new();
         self.for_each(numbers, |row| rows.push(row))?;
         Ok(rows)
+    }
+
+    /// What all the rows add up to, taken on trust.
+    pub(crate) fn load(&self) -> disk::Result<Index> {
+        let mut loader = Loader::default();
+        self.for_each_run(0..self.rows, |rows| loader.extend(rows))?;
+        Ok(loader.finish())
     }
 
     /// Visits those of the rows `numbers` that exist, in order and in bounded memory.

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     disk::{self, File, Open, PIECE_LEN},
     format::{Extent, OffsetWidth, Row, Superblock, needle::Head},
-    index::{Entry, Index, IndexFile, Loader},
+    index::{Entry, Index, IndexFile},
 };
 
 /// From this length on, a record is worth system calls of its own.
@@ -100,10 +100,9 @@ impl Draft {
         })?;
         self.sync(from)?;
 
-        let (rows, mut loader) = (IndexFile::new(&self.idx, self.width)?, Loader::default());
-        rows.for_each_run(0..rows.row_count(), |rows| loader.extend(rows))?;
+        let index = IndexFile::new(&self.idx, self.width)?.load()?;
         let (source, source_rows) = (from.snapshot.clone(), from.row_count());
-        Ok(Compacted { draft: self, index: loader.finish(), source, source_rows, dropped })
+        Ok(Compacted { draft: self, index, source, source_rows, dropped })
     }
 
     /// Appends the record at `extent`, and returns its new row.

@@ -10,7 +10,7 @@ use super::{OpenError, VolumeFiles, recover::Recovery, scan::Dat, width};
 use crate::{
     disk::{self, File, Open},
     format::{OffsetWidth, Row, Superblock, Version, VolumeInfo},
-    index::{Index, IndexFile, Loader},
+    index::{Index, IndexFile},
 };
 
 /// Is told how far into the `.dat` a job has come.
@@ -83,12 +83,8 @@ impl Offline {
         if let Some(dat) = &self.dat {
             return Ok(Recovery::plan(dat, self.idx.as_ref(), self.width)?.index);
         }
-        let mut loader = Loader::default();
-        self.for_each_stored_row(|row| {
-            loader.extend(&[row]);
-            disk::Result::Ok(())
-        })?;
-        Ok(loader.finish())
+        let Some(idx) = &self.idx else { return Ok(Index::default()) };
+        IndexFile::new(idx, self.width)?.load()
     }
 
     /// The whole rows of the `.idx`, sound or not.

@@ -11,7 +11,7 @@ use super::RemoteDat;
 use crate::{
     disk::{self, File},
     format::{OffsetWidth, Superblock, Version, VolumeInfo},
-    index::{IndexFile, Loader},
+    index::IndexFile,
     volume::{
         Appender, DatFile, OpenError, Snapshot, VolumeFiles,
         open::{Loaded, open_as_allowed},
@@ -32,8 +32,8 @@ pub(in crate::volume) fn load(
     let version = Version::from_number(info.version).unwrap_or(Version::V3);
     let width = width::detect_tiered(&idx, file.file_size, declared_width)?.unwrap_or_else(usual_width);
 
-    let (rows, mut loader) = (IndexFile::new(&idx, width)?, Loader::default());
-    rows.for_each_run(0..rows.row_count(), |rows| loader.extend(rows))?;
+    let rows = IndexFile::new(&idx, width)?;
+    let index = rows.load()?;
     let idx_len = rows.position(rows.row_count());
     if writable && let Err(error) = cut_partial_row(files, &idx, idx_len) {
         tracing::error!(
@@ -47,7 +47,7 @@ pub(in crate::volume) fn load(
     let recorded = SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(file.modified_time));
     let written_at = recorded.filter(|_| file.modified_time > 0).unwrap_or_else(SystemTime::now);
     let contents = Contents {
-        index: loader.finish().into(),
+        index: index.into(),
         dat_len: file.file_size,
         idx_len,
         modified_at: written_at,
