@@ -5,19 +5,22 @@ use std::{fs::File, net::TcpStream, path::PathBuf, process::Command, sync::Arc};
 use serde_json::Value;
 
 use super::{
-    Endpoint, Fid, Finished, Kind, Port, Process, Rpc, Sandbox, VolumeServerBuilder, wait_for, wait_until,
-    weed_binary,
+    Endpoint, Fid, Finished, Kind, Port, Process, Release, Rpc, Sandbox, VolumeServerBuilder, wait_for,
+    wait_until,
 };
 
 /// One or more Go masters, and the folder that everything started under them works in.
 pub struct Cluster {
     pub masters: Vec<Master>,
+    /// That of the masters, the shell, filers, and Go's volume servers unless they are given another.
+    pub release: Release,
     pub sandbox: Arc<Sandbox>,
 }
 
 #[must_use]
 pub struct ClusterBuilder {
     masters: usize,
+    release: Release,
     flags: Vec<String>,
     env: Vec<(String, String)>,
     files: Vec<(String, Vec<u8>)>,
@@ -35,6 +38,11 @@ pub struct Assignment {
 impl ClusterBuilder {
     pub fn masters(mut self, count: usize) -> Self {
         self.masters = count;
+        self
+    }
+
+    pub fn release(mut self, release: Release) -> Self {
+        self.release = release;
         self
     }
 
@@ -84,9 +92,9 @@ impl ClusterBuilder {
                 "-electionTimeout=2s".into(),
             ];
             flags.extend_from_slice(&self.flags);
-            Master { process: None, flags, port, sandbox: sandbox.clone() }
+            Master { process: None, flags, port, release: self.release, sandbox: sandbox.clone() }
         };
-        Cluster { masters: ports.into_iter().map(master).collect(), sandbox }
+        Cluster { masters: ports.into_iter().map(master).collect(), release: self.release, sandbox }
     }
 }
 
@@ -96,15 +104,27 @@ impl Cluster {
         Self::builder().start()
     }
 
+    /// Likewise, of another release than the newest.
+    pub fn of(release: Release) -> Self {
+        Self::builder().release(release).start()
+    }
+
     pub fn builder() -> ClusterBuilder {
         // One new volume at a time, not seven, so that a test knows where its blobs are.
         let growth =
             ["1", "2", "3", "OTHER"].map(|n| (format!("WEED_MASTER_VOLUME_GROWTH_COPY_{n}"), "1".into()));
-        ClusterBuilder { masters: 1, flags: vec![], env: growth.into(), files: vec![] }
+        ClusterBuilder {
+            masters: 1,
+            release: Release::V4_48,
+            flags: vec![],
+            env: growth.into(),
+            files: vec![],
+        }
     }
 
     pub fn volume_server(&self, kind: Kind) -> VolumeServerBuilder {
-        VolumeServerBuilder::new(kind, &self.sandbox, self.masters.iter().map(Master::address).collect())
+        let masters = self.masters.iter().map(Master::address).collect();
+        VolumeServerBuilder::new(kind, self.release, &self.sandbox, masters)
     }
 
     /// A new, empty folder.
@@ -195,7 +215,7 @@ impl Cluster {
     }
 
     fn client(&self, name: &str) -> Command {
-        let mut command = weed(&self.sandbox, name);
+        let mut command = weed(&self.sandbox, self.release, name);
         command.arg(format!("-master={}", self.leader().address()));
         command
     }
@@ -203,7 +223,7 @@ impl Cluster {
     /// Starts a Go filer.
     pub fn filer(&self, flags: &[&str]) -> Filer {
         let port = Port::reserve();
-        let mut command = weed(&self.sandbox, "filer");
+        let mut command = weed(&self.sandbox, self.release, "filer");
         command.args(LOOPBACK).arg(format!("-port={port}")).arg(format!("-master={}", self.master_list()));
         command.arg(format!("-defaultStoreDir={}", self.folder().display()));
         command.arg(format!("-localSocket=filer-{port}.sock")).args(flags);
@@ -217,13 +237,15 @@ pub struct Master {
     process: Option<Process>,
     flags: Vec<String>,
     pub port: Port,
+    /// A change applies from the next start.
+    pub release: Release,
     sandbox: Arc<Sandbox>,
 }
 
 impl Master {
     /// Starts it, with the state it had if it ran before.
     pub fn start(&mut self) {
-        let mut command = weed(&self.sandbox, "master");
+        let mut command = weed(&self.sandbox, self.release, "master");
         command.args(LOOPBACK).arg("-telemetry=false").args(&self.flags);
         let mut process = Process::spawn(&self.sandbox, &format!("master {}", self.port), &mut command);
         wait_until_listening(&mut process, &self.port);
@@ -284,8 +306,8 @@ impl Endpoint for Assignment {
 /// `weed` would otherwise listen on an outside interface.
 pub(super) const LOOPBACK: [&str; 2] = ["-ip=127.0.0.1", "-ip.bind=127.0.0.1"];
 
-fn weed(sandbox: &Sandbox, name: &str) -> Command {
-    let mut command = sandbox.command(weed_binary());
+fn weed(sandbox: &Sandbox, release: Release, name: &str) -> Command {
+    let mut command = sandbox.command(release.binary());
     command.args(["-logtostderr=true", name]);
     command
 }

@@ -13,10 +13,12 @@
 //! and shows the end of its log if that happens in a panic.
 //!
 //! With `GO_STANDS_IN=1`, Go's server runs wherever ours is asked for. That tests the tests.
+//! `SEAWEED_VOLUME_BINARY` names another build of ours to run there.
 
 // The tests and the benchmark each use a part of this.
 #![allow(dead_code, unused_imports)]
 
+mod binaries;
 mod blobs;
 mod cluster;
 mod files;
@@ -29,6 +31,7 @@ mod sandbox;
 mod server;
 mod wait;
 
+pub use binaries::{Release, our_binary, weed_binary};
 pub use blobs::{Blobs, Fid, noise};
 pub use cluster::{Assignment, Cluster, ClusterBuilder, Filer, Master};
 pub use files::{IndexRow, file_len, flip_byte, overwrite, read_json, set_file_len};
@@ -37,7 +40,7 @@ pub use http::{Connection, Endpoint, Part, Request, Response};
 pub use pair::Pair;
 pub use ports::Port;
 pub use process::{Finished, Process, Signal};
-pub use sandbox::{Sandbox, copy_files, file_names, weed_binary};
+pub use sandbox::{Sandbox, copy_files, file_names};
 pub use server::{
     Kind,
     Kind::{Go, Ours},

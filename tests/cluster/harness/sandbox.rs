@@ -4,10 +4,10 @@ use std::{
     env,
     ffi::OsStr,
     fs,
-    path::{self, Path, PathBuf},
+    path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::{
-        Arc, LazyLock,
+        Arc,
         atomic::{AtomicU32, Ordering},
     },
 };
@@ -64,17 +64,6 @@ impl Sandbox {
         command.envs(self.env.iter().cloned());
         command
     }
-}
-
-/// Go's `weed`: the one that `WEED_BINARY` names, or else a pinned build that is installed on first use.
-pub fn weed_binary() -> &'static Path {
-    static WEED: LazyLock<PathBuf> = LazyLock::new(|| {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/find-weed");
-        let found = Command::new(script).stderr(Stdio::inherit()).output().expect("run scripts/find-weed");
-        assert!(found.status.success(), "scripts/find-weed failed");
-        path::absolute(String::from_utf8_lossy(&found.stdout).trim_end()).expect("a path")
-    });
-    &WEED
 }
 
 /// The names in a folder, sorted, without the marker that every running server of ours keeps there.

@@ -9,9 +9,9 @@ use std::{
 };
 
 use super::{
-    Client, Endpoint, Port, Process, Rpc, Sandbox, Signal,
+    Client, Endpoint, Port, Process, Release, Rpc, Sandbox, Signal,
     cluster::{LOOPBACK, node_at, wait_until_listening},
-    pb, wait_until, weed_binary,
+    our_binary, pb, wait_until, weed_binary,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,12 +22,11 @@ pub enum Kind {
 
 impl Kind {
     pub fn binary(self) -> &'static Path {
-        match self {
-            Self::Ours if env::var_os("GO_STANDS_IN").is_none() => {
-                env!("CARGO_BIN_EXE_seaweed-volume").as_ref()
-            }
-            _ => weed_binary(),
-        }
+        if self.runs_go() { weed_binary() } else { our_binary() }
+    }
+
+    fn runs_go(self) -> bool {
+        self == Self::Go || env::var_os("GO_STANDS_IN").is_some()
     }
 }
 
@@ -36,6 +35,8 @@ impl Kind {
 pub struct VolumeServer {
     process: Option<Process>,
     pub kind: Kind,
+    /// Applies while its kind is Go.
+    pub release: Release,
     /// These come last, so they override the harness's own.
     pub flags: Vec<String>,
     /// The flags before the word `volume`.
@@ -52,10 +53,11 @@ pub struct VolumeServer {
 pub struct VolumeServerBuilder(VolumeServer);
 
 impl VolumeServerBuilder {
-    pub(super) fn new(kind: Kind, sandbox: &Arc<Sandbox>, masters: Vec<String>) -> Self {
+    pub(super) fn new(kind: Kind, release: Release, sandbox: &Arc<Sandbox>, masters: Vec<String>) -> Self {
         Self(VolumeServer {
             process: None,
             kind,
+            release,
             flags: vec![],
             global_flags: vec![],
             env: vec![],
@@ -65,6 +67,12 @@ impl VolumeServerBuilder {
             masters,
             sandbox: sandbox.clone(),
         })
+    }
+
+    /// Another release of Go than the cluster's.
+    pub fn release(mut self, release: Release) -> Self {
+        self.0.release = release;
+        self
     }
 
     pub fn flags(mut self, flags: impl IntoIterator<Item: ToString>) -> Self {
@@ -135,7 +143,7 @@ impl VolumeServer {
     /// Starts it and waits for nothing.
     pub fn spawn(&mut self) {
         assert!(!self.is_running(), "the server runs already");
-        let binary = self.kind.binary();
+        let binary = if self.kind.runs_go() { self.release.binary() } else { our_binary() };
         let mut words = self.launcher.iter().map(OsString::as_os_str).chain([binary.as_os_str()]);
         let mut command = self.sandbox.command(words.next().expect("a program"));
         command.args(words).envs(self.env.iter().cloned());
@@ -150,7 +158,7 @@ impl VolumeServer {
         ]);
         // Go would refuse to copy from its peers, which are all on 127.0.0.1.
         let trust_peers = "-volume.allowUntrustedRemoteEndpoints".to_owned();
-        if binary == weed_binary() && !self.flags.contains(&trust_peers) {
+        if self.kind.runs_go() && self.release.distrusts_loopback() && !self.flags.contains(&trust_peers) {
             command.arg(trust_peers);
         }
         let name = format!("volume server {} ({:?})", self.port, self.kind);

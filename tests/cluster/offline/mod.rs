@@ -16,7 +16,7 @@ const ROW: u64 = 17;
 /// Runs a tool on the server's folders.
 fn tool(cluster: &Cluster, server: &VolumeServer, name: &str, args: &[&str]) -> Finished {
     let dirs: Vec<_> = server.dirs.iter().map(|dir| dir.display().to_string()).collect();
-    let mut command = cluster.sandbox.command(env!("CARGO_BIN_EXE_seaweed-volume"));
+    let mut command = cluster.sandbox.command(our_binary());
     command.args([name, "-dir", &dirs.join(",")]).args(args);
     command.args(server.flags.iter().filter(|flag| flag.starts_with("-dir.idx")));
     Process::spawn(&cluster.sandbox, name, &mut command).finish()
@@ -69,7 +69,7 @@ fn edit_info(vif: &Path, edit: impl FnOnce(&mut Value)) {
 fn the_servers_help_leads_to_the_tools() {
     let sandbox = Sandbox::new(vec![]);
     let help = |args: &[&str]| {
-        let mut command = sandbox.command(env!("CARGO_BIN_EXE_seaweed-volume"));
+        let mut command = sandbox.command(our_binary());
         Process::spawn(&sandbox, "help", command.args(args)).finish().success()
     };
     for name in ["check", "fix", "inspect"] {
