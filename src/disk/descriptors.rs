@@ -218,6 +218,10 @@ impl FileSystem for Descriptors {
     fn boot(&self) -> Option<String> {
         self.0.system.boot()
     }
+
+    fn now(&self) -> SystemTime {
+        self.0.system.now()
+    }
 }
 
 impl RawFile for Arc<Handle> {

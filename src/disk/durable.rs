@@ -2,17 +2,13 @@
 
 use std::{
     ffi::OsString,
-    ops::Range,
     path::{Path, PathBuf},
-    time::SystemTime,
 };
 
-use super::{Context, Disk, File, Open, Result};
+use super::{Disk, File, Open, Result};
 
 /// Neither Go nor we load a file whose name ends in this.
 const STAGED_SUFFIX: &str = ".staged";
-/// The folder, beside the damaged file, that keeps what recovery removes. Go ignores folders.
-const SALVAGE_DIR: &str = "salvage";
 
 /// A file being written under a temporary name. It is removed unless it is committed.
 pub(crate) struct Staged {
@@ -76,39 +72,9 @@ impl Disk {
         staged.file().write(&[content], 0)?;
         staged.commit()
     }
-
-    /// [`Disk::set_aside`] for all of a file, if it is there.
-    pub(crate) fn set_aside_file(&self, path: &Path) -> Result<Option<PathBuf>> {
-        let Some(file) = self.open_if_present(path, Open::Read)? else { return Ok(None) };
-        self.set_aside(&file, 0..file.stat()?.len)
-    }
-
-    /// Keeps a durable copy of bytes that are about to be cut off or overwritten, and says where.
-    /// Zeros are no evidence of anything, and are not kept.
-    pub(crate) fn set_aside(&self, file: &File, range: Range<u64>) -> Result<Option<PathBuf>> {
-        let mut all_zeros = true;
-        file.for_each_piece(range.clone(), |piece| {
-            all_zeros &= piece.iter().all(|&byte| byte == 0);
-            Ok(())
-        })?;
-        if all_zeros {
-            return Ok(None);
-        }
-
-        let salvage = parent(file.path()).join(SALVAGE_DIR);
-        self.system.create_dir(&salvage).context("create", &salvage)?;
-        self.sync_dir(parent(&salvage))?;
-        let name = file.path().file_name().unwrap_or_default().display();
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        let path = salvage.join(format!("{name}.{}.{now}", range.start));
-        let staged = self.stage(&path)?;
-        file.copy_to(range, staged.file())?;
-        staged.commit()?;
-        Ok(Some(path))
-    }
 }
 
-fn parent(path: &Path) -> &Path {
+pub(super) fn parent(path: &Path) -> &Path {
     path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -84,7 +84,7 @@ impl File {
         let grown = self.write(&[[0; PAGE_LEN as usize]], len).and_then(|()| self.sync());
         let restored = self.truncate(len).and_then(|()| self.sync());
         // After a restart the file's time is the volume's age.
-        let _ = self.set_modified(modified);
+        self.set_modified(modified);
         restored.and(grown)
     }
 }

@@ -5,7 +5,7 @@ use std::{
     ops::Range,
     path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, Once,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::SystemTime,
@@ -141,8 +141,14 @@ impl File {
         if before.is_empty() { Ok(()) } else { self.0.raw.evict(before).context("write", self.path()) }
     }
 
-    pub(crate) fn set_modified(&self, time: SystemTime) -> Result<()> {
-        self.0.raw.set_modified(time).context("set the time of", self.path())
+    /// Some file systems refuse this, such as CIFS with a forced owner. That is no error: the file keeps a later
+    /// time, with which a volume expires late and never early.
+    pub(crate) fn set_modified(&self, time: SystemTime) {
+        static WARNING: Once = Once::new();
+        if let Err(error) = self.0.raw.set_modified(time).context("set the time of", self.path()) {
+            WARNING
+                .call_once(|| tracing::warn!("volumes with a TTL may be kept longer than it asks: {error}"));
+        }
     }
 
     pub(crate) fn sync(&self) -> Result<()> {

@@ -54,7 +54,9 @@ impl Incoming {
         self.flush().await?;
         let file = self.file().clone();
         super::background(move || {
-            modified.map_or(Ok(()), |time| file.set_modified(time))?;
+            if let Some(time) = modified {
+                file.set_modified(time);
+            }
             file.sync()
         })
         .await

@@ -16,6 +16,7 @@ mod os;
 mod patch;
 mod pool;
 mod read_only;
+mod salvage;
 mod scratch;
 mod system;
 mod throttle;
@@ -28,6 +29,7 @@ use std::{
         Arc, LazyLock,
         atomic::{AtomicU64, Ordering},
     },
+    time::SystemTime,
 };
 
 pub(crate) use durable::Staged;
@@ -126,6 +128,11 @@ impl Disk {
         F: FnOnce() -> T + Send + 'static,
     {
         self.pool.run(job)
+    }
+
+    /// The wall clock, which also dates this disk's files. It can jump either way, so it proves no order.
+    pub(crate) fn now(&self) -> SystemTime {
+        self.system.now()
     }
 
     pub(crate) fn open(&self, path: &Path, how: Open) -> Result<File> {

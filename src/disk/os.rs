@@ -87,6 +87,10 @@ impl FileSystem for Os {
     fn boot(&self) -> Option<String> {
         fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()
     }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
 }
 
 impl RawFile for fs::File {

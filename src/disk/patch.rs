@@ -126,9 +126,7 @@ impl Patches {
             // After a restart the file's time is the volume's age, and mending must not renew a TTL.
             let modified = file.stat()?.modified;
             file.write(&[right], run.start)?;
-            if let Err(error) = file.set_modified(modified) {
-                tracing::warn!("{error}");
-            }
+            file.set_modified(modified);
         }
         file.sync()?;
         Ok(Some(Patched { path: path.to_owned(), range, set_aside }))

@@ -1,6 +1,6 @@
 //! A disk that refuses every change, so that a tool which promises to make none can share the server's code.
 
-use std::{any::Any, io, path::Path, sync::Arc};
+use std::{any::Any, io, path::Path, sync::Arc, time::SystemTime};
 
 use super::{
     Disk, Open, Space, Stat,
@@ -59,5 +59,9 @@ impl FileSystem for ReadOnly {
 
     fn boot(&self) -> Option<String> {
         self.0.boot()
+    }
+
+    fn now(&self) -> SystemTime {
+        self.0.now()
     }
 }

@@ -63,6 +63,7 @@ pub(super) trait FileSystem: Send + Sync {
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
     /// A name for the time since the machine was started, if the system has one.
     fn boot(&self) -> Option<String>;
+    fn now(&self) -> SystemTime;
 }
 
 /// Reads and writes may be short, as the system's are.

@@ -243,7 +243,7 @@ impl Inventory {
             {
                 let (staged, stat) = (files.disk().stage(&target)?, from.stat()?);
                 from.copy_to(0..stat.len, staged.file())?;
-                staged.file().set_modified(stat.modified)?;
+                staged.file().set_modified(stat.modified);
                 staged.commit()?;
             }
         }

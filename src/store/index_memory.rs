@@ -3,7 +3,7 @@
 use std::{
     cmp::Reverse,
     sync::atomic::{AtomicUsize, Ordering},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use super::{DiskLocation, Store};
@@ -60,7 +60,7 @@ impl Store {
         indexes.sort_by_key(|(_, status)| Reverse(status.index_bytes));
 
         for (mounted, status) in indexes {
-            let idle = SystemTime::now().duration_since(status.modified_at).unwrap_or_default();
+            let idle = location.folder.disk.now().duration_since(status.modified_at).unwrap_or_default();
             if total > *budget || idle_timeout.is_some_and(|timeout| idle > timeout) {
                 match mounted.volume.page_out_index() {
                     Ok(()) => total -= status.index_bytes,

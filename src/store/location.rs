@@ -143,8 +143,10 @@ fn identify(folder: &Folder) -> disk::Result<String> {
     }
     let uuid = uuid::Uuid::new_v4().to_string();
     // A full or read-only disk can still serve what it has.
-    let replaced =
-        folder.disk.set_aside_file(&path).and_then(|_| folder.disk.replace(&path, uuid.as_bytes()));
+    let replaced = folder
+        .disk
+        .move_aside(&path, "it holds no id")
+        .and_then(|_| folder.disk.replace(&path, uuid.as_bytes()));
     if let Err(error) = replaced {
         tracing::warn!("the folder's id will change at the next start: {error}");
     }

@@ -1,10 +1,7 @@
 //! What each folder needs from time to time: its files looked at, its expired volumes removed, and its
 //! indexes kept whole and within their memory.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::Duration};
 
 use super::{DiskLocation, Mounted, Store, health::Rounds};
 use crate::{
@@ -66,7 +63,7 @@ impl Store {
             return;
         }
         self.remove_expired_shards(location);
-        let removable = |status: &Status| status.age(SystemTime::now()) == Age::Removable;
+        let removable = |status: &Status| status.age(location.folder.disk.now()) == Age::Removable;
         for (&id, mounted) in self.volumes().iter() {
             if mounted.location.id != location.id || !removable(&mounted.volume.status()) {
                 continue;

@@ -108,7 +108,7 @@ pub(super) fn convert(
             file.copy_to(0..stat.len, staged.file())?;
             SortedIndex::open(staged.file().clone())?.convert(after)?;
             // Of several copies, a server goes by the one that was changed last.
-            staged.file().set_modified(stat.modified)?;
+            staged.file().set_modified(stat.modified);
             let kept = disk.set_aside(&file, 0..stat.len)?;
             staged.commit()?;
             report.note("converted", format_args!("changed {before} offsets to {after} ones in {path:?}"));

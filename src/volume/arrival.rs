@@ -87,7 +87,7 @@ fn convert(disk: &Disk, idx: &Staged, from: OffsetWidth, to: OffsetWidth) -> Res
 }
 
 fn keep_time(original: &File, copy: &File) -> disk::Result<()> {
-    copy.set_modified(original.stat()?.modified)
+    original.stat().map(|stat| copy.set_modified(stat.modified))
 }
 
 impl Volume {

@@ -163,7 +163,7 @@ impl Draft {
         self.flush_rows()?;
         // After a restart the file's time is the volume's age, and a vacuum must not renew a TTL.
         let modified_at = from.snapshot.contents.read().modified_at;
-        self.dat.set_modified(modified_at)?;
+        self.dat.set_modified(modified_at);
         self.dat.sync()?;
         Ok(self.idx.sync()?)
     }

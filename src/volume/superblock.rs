@@ -123,7 +123,7 @@ fn write(dat: &File, superblock: Superblock) -> disk::Result<()> {
     let modified = dat.stat()?.modified;
     dat.write(&[superblock.to_bytes()], 0)?;
     // After a restart the file's time is the volume's age.
-    let _ = dat.set_modified(modified);
+    dat.set_modified(modified);
     dat.sync()
 }
 

@@ -1,22 +1,30 @@
-//! One file's bytes: as the process sees them, and as far as they have reached the device.
+//! One file's bytes and time: as the process sees them, and as far as they have reached the device.
 
-use std::{mem, ops::Range, sync::Arc};
+use std::{mem, ops::Range, sync::Arc, time::SystemTime};
 
 /// A device writes this much at once or not at all.
 const SECTOR_LEN: usize = 512;
 
 /// Clones share their bytes until one of them changes.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Content {
+    cached: Version,
+    synced: Version,
+    /// Each with the modification time that it left.
+    unsynced: Vec<(Change, SystemTime)>,
+}
+
+#[derive(Clone)]
+struct Version {
     bytes: Arc<Vec<u8>>,
-    synced: Arc<Vec<u8>>,
-    unsynced: Vec<Change>,
+    modified: SystemTime,
 }
 
 #[derive(Clone)]
 pub(super) enum Change {
     Write { offset: usize, data: Arc<[u8]> },
     Resize(usize),
+    TimeOnly,
 }
 
 impl Change {
@@ -33,38 +41,51 @@ impl Change {
                 bytes.resize(len, 0);
                 0..0
             }
+            Self::TimeOnly => 0..0,
         }
     }
 }
 
 impl Content {
+    pub(super) fn empty(modified: SystemTime) -> Self {
+        let version = Version { bytes: Arc::default(), modified };
+        Self { cached: version.clone(), synced: version, unsynced: Vec::new() }
+    }
+
     pub(super) fn bytes(&self) -> &[u8] {
-        &self.bytes
+        &self.cached.bytes
     }
 
-    pub(super) fn change(&mut self, change: Change) {
-        change.apply(Arc::make_mut(&mut self.bytes));
-        self.unsynced.push(change);
+    pub(super) fn modified(&self) -> SystemTime {
+        self.cached.modified
     }
 
+    pub(super) fn change(&mut self, change: Change, time: SystemTime) {
+        change.apply(Arc::make_mut(&mut self.cached.bytes));
+        self.cached.modified = time;
+        self.unsynced.push((change, time));
+    }
+
+    /// As rot does, it leaves the time alone.
     pub(super) fn edit(&mut self, edit: impl FnOnce(&mut Vec<u8>)) {
-        edit(Arc::make_mut(&mut self.bytes));
+        edit(Arc::make_mut(&mut self.cached.bytes));
         self.sync();
     }
 
     pub(super) fn sync(&mut self) {
-        self.synced = self.bytes.clone();
+        self.synced = self.cached.clone();
         self.unsynced.clear();
     }
 
-    /// Leaves each sector as it was at some moment since the last sync, and the length as at some other.
+    /// Leaves each sector as it was at some moment since the last sync. The length and the time, which an inode
+    /// holds together, are those of some other.
     pub(super) fn cut_power(&mut self, survives: &mut impl FnMut() -> bool) {
         if self.unsynced.is_empty() {
             return;
         }
-        let (mut cached, mut stored) = (self.synced.to_vec(), self.synced.to_vec());
-        let mut len = stored.len();
-        for change in mem::take(&mut self.unsynced) {
+        let (mut cached, mut stored) = (self.synced.bytes.to_vec(), self.synced.bytes.to_vec());
+        let (mut len, mut modified) = (stored.len(), self.synced.modified);
+        for (change, time) in mem::take(&mut self.unsynced) {
             let touched = change.apply(&mut cached);
             stored.resize(stored.len().max(cached.len()), 0);
             for start in (touched.start / SECTOR_LEN * SECTOR_LEN..touched.end).step_by(SECTOR_LEN) {
@@ -74,12 +95,12 @@ impl Content {
                 }
             }
             if survives() {
-                len = cached.len();
+                (len, modified) = (cached.len(), time);
                 stored.truncate(len);
             }
         }
         stored.truncate(len);
-        self.bytes = Arc::new(stored);
+        self.cached = Version { bytes: Arc::new(stored), modified };
         self.sync();
     }
 }

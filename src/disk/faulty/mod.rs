@@ -1,6 +1,7 @@
 //! A disk in memory that fails when told to, and that loses, tears and reorders what was not synced when its
 //! power is cut.
 
+mod clock;
 mod content;
 mod names;
 mod system;
@@ -10,13 +11,14 @@ use std::{
     ops::Range,
     path::Path,
     sync::{Arc, LazyLock},
+    time::SystemTime,
 };
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use self::{content::Content, names::Names};
+use self::{clock::Clock, content::Content, names::Names};
 use super::{Disk, Pool};
 
 #[derive(Clone, Copy, Debug)]
@@ -44,7 +46,9 @@ struct State {
     spoiled: Vec<(usize, Range<u64>)>,
     evicted: Vec<Range<u64>>,
     ignores_syncs_of: Option<&'static str>,
+    refuses_times: bool,
     boot: u64,
+    clock: Clock,
 }
 
 impl FaultyDisk {
@@ -91,12 +95,27 @@ impl FaultyDisk {
         self.0.lock().ignores_syncs_of = Some(extension);
     }
 
+    /// Has every attempt to set a file's time fail, as on CIFS with a forced owner.
+    pub(crate) fn refuse_times(&self) {
+        self.0.lock().refuses_times = true;
+    }
+
+    /// Steps the clock forwards or backwards. Like a machine's, it keeps its error through a restart.
+    pub(crate) fn shift_clock(&self, seconds: i64) {
+        self.0.lock().clock.shift(seconds);
+    }
+
+    /// From now on the clock moves only when it is told to.
+    pub(crate) fn stop_clock_at(&self, time: SystemTime) {
+        self.0.lock().clock = Clock::stopped_at(time);
+    }
+
     /// The disk as a new process finds it.
     pub(crate) fn after_kill(&self) -> Self {
         let mut state = State { fault: None, stopped: false, ..self.0.lock().clone() };
         for (file, content) in state.contents.iter_mut().enumerate() {
             if !state.names.may_lead_to(file) {
-                *content = Content::default();
+                *content = Content::empty(SystemTime::UNIX_EPOCH);
             }
         }
         Self(Arc::new(Mutex::new(state)))
@@ -161,4 +180,25 @@ impl State {
         }
         Ok(())
     }
+}
+
+#[test]
+fn a_file_keeps_the_time_of_its_last_change_that_survives() {
+    use std::time::Duration;
+
+    let (faulty, path) = (FaultyDisk::default(), Path::new("/data/1.dat"));
+    let (start, hour) = (SystemTime::now(), Duration::from_secs(3600));
+    let modified = |faulty: FaultyDisk| faulty.disk().stat(path).unwrap().unwrap().modified;
+    faulty.stop_clock_at(start);
+    faulty.disk().replace(path, b"synced").unwrap();
+    let file = faulty.disk().open(path, super::Open::Update).unwrap();
+    faulty.shift_clock(-3600);
+    file.write(&[b"cached"], 6).unwrap();
+    assert_eq!(modified(faulty.after_kill()), start - hour);
+    assert_eq!(modified(faulty.after_power_cut()), start);
+    assert_eq!(faulty.after_power_cut().disk().now(), start - hour);
+
+    file.set_modified(start + hour);
+    file.sync().unwrap();
+    assert_eq!(modified(faulty.after_power_cut()), start + hour);
 }

@@ -16,10 +16,14 @@ use super::{
 use crate::disk::system::{FileSystem, Open, RawFile, Space, Stat};
 
 impl State {
+    fn modify(&mut self, file: usize, change: Change) {
+        self.contents[file].change(change, self.clock.now());
+    }
+
     fn stat(&self, file: usize) -> Stat {
         Stat {
             len: self.contents[file].bytes().len() as u64,
-            modified: SystemTime::now(),
+            modified: self.contents[file].modified(),
             identity: (0, file as u64),
         }
     }
@@ -30,14 +34,14 @@ impl FileSystem for FaultyDisk {
         if how == Open::Create {
             self.change(|state| {
                 if let Ok(file) = state.names.find(path) {
-                    state.contents[file].change(Change::Resize(0));
+                    state.modify(file, Change::Resize(0));
                 } else {
                     state.names.change(Move {
                         file: state.contents.len(),
                         from: None,
                         to: Some(path.into()),
                     });
-                    state.contents.push(Content::default());
+                    state.contents.push(Content::empty(state.clock.now()));
                 }
                 Ok(())
             })?;
@@ -95,6 +99,10 @@ impl FileSystem for FaultyDisk {
     fn boot(&self) -> Option<String> {
         Some(self.0.lock().boot.to_string())
     }
+
+    fn now(&self) -> SystemTime {
+        self.0.lock().clock.now()
+    }
 }
 
 struct FaultyFile {
@@ -125,8 +133,7 @@ impl RawFile for FaultyFile {
         let (had_stopped, outcome) = (state.stopped || state.refusal.is_some(), state.step());
         if !had_stopped {
             let len = if outcome.is_ok() { data.len() } else { data.len() / 2 };
-            state.contents[self.file]
-                .change(Change::Write { offset: offset as usize, data: data[..len].into() });
+            state.modify(self.file, Change::Write { offset: offset as usize, data: data[..len].into() });
         }
         outcome.map(|()| data.len())
     }
@@ -150,13 +157,19 @@ impl RawFile for FaultyFile {
         })
     }
 
-    fn set_modified(&self, _: SystemTime) -> io::Result<()> {
-        self.disk.change(|_| Ok(()))
+    fn set_modified(&self, time: SystemTime) -> io::Result<()> {
+        self.disk.change(|state| {
+            if state.refuses_times {
+                return Err(rustix::io::Errno::PERM.into());
+            }
+            state.contents[self.file].change(Change::TimeOnly, time);
+            Ok(())
+        })
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
         self.disk.change(|state| {
-            state.contents[self.file].change(Change::Resize(len as usize));
+            state.modify(self.file, Change::Resize(len as usize));
             Ok(())
         })
     }

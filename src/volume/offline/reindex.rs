@@ -88,7 +88,7 @@ impl Offline {
             fixed.set_aside.extend(disk.set_aside(&dat, fixed.survey.tail.clone())?);
             dat.truncate(fixed.survey.tail.start)?;
             // A volume's TTL runs from this time. Only the file's owner may set it, and a later one loses nothing.
-            let _ = dat.set_modified(modified);
+            dat.set_modified(modified);
             dat.sync()?;
         }
         Ok(fixed)

@@ -22,7 +22,7 @@ fn take_in(disk: &FaultyDisk, [dat, idx, vif]: &[Vec<u8>; 3], width: OffsetWidth
     let arrive = async |extension, content: &[u8]| {
         let mut incoming = files.disk().receive(files.in_data_dir(extension)).await?;
         incoming.append(Bytes::copy_from_slice(content)).await?;
-        incoming.finish(None).await.map(|()| incoming.into_staged())
+        incoming.finish(Some(files.disk().now())).await.map(|()| incoming.into_staged())
     };
     let runtime = tokio::runtime::Handle::current();
     let arrive =
@@ -76,4 +76,19 @@ async fn a_tiered_copy_leaves_no_stale_dat() {
     let info = VolumeInfo { files: vec![Default::default()], bytes_offset: 5, ..VolumeInfo::default() };
     take_in(&disk, &[vec![], idx.clone(), info.to_bytes()], OffsetWidth::Five).unwrap();
     assert_eq!((names(&disk), disk.content(IDX)), ("7.idx 7.vif".into(), idx));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_system_that_refuses_to_set_times_still_vacuums_and_takes_copies() {
+    let (disk, volume, old) = churned().await;
+    disk.refuse_times();
+    volume.compact(0, &mut |_| Ok(())).unwrap();
+    volume.commit_compaction().unwrap();
+    volume.close().unwrap();
+    assert_eq!(contents(&open(&disk)).await, old);
+
+    // Of the other width, so that the index is written once more.
+    let (theirs, copied) = peer_files(OffsetWidth::Four).await;
+    take_in(&disk, &theirs, OffsetWidth::Five).unwrap();
+    assert_eq!(contents(&open(&disk)).await, copied);
 }
