@@ -21,6 +21,7 @@ mod healing;
 mod heartbeat;
 mod http;
 mod indexes;
+mod judge;
 mod kills;
 mod large_needles;
 mod layers;
