@@ -3,7 +3,7 @@
 use std::{
     io,
     net::SocketAddr,
-    sync::{Arc, LazyLock},
+    sync::LazyLock,
     task::{Context, Poll},
     time::Duration,
 };
@@ -17,18 +17,16 @@ use hyper_util::{
     },
     rt::TokioIo,
 };
-use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::ServerName};
 use tokio::{
     net::{TcpStream, lookup_host},
     sync::OnceCell,
     time::timeout,
 };
-use tokio_rustls::TlsConnector;
 use tower::{Service, ServiceExt};
 
 use crate::{
     disk,
-    security::{Sources, Stream},
+    security::{Connector, Sources, Stream},
 };
 
 /// For each address, so that a dead one leaves time for the next.
@@ -46,7 +44,7 @@ impl Dial {
         if target.scheme() != Some(&Scheme::HTTPS) {
             return self.socket(target).await.map(Stream::Plain);
         }
-        let name = ServerName::try_from(host(&target).to_owned()).map_err(io::Error::other)?;
+        let name = host(&target).to_owned();
         // A proxy resolves names for itself, out of the guard's sight.
         let socket = match PROXIES.intercept(&target).filter(|_| self.0 == Sources::Any) {
             None => self.socket(target).await?,
@@ -59,7 +57,7 @@ impl Dial {
                 tunnel.oneshot(target).await.map_err(io::Error::other)?.into_inner()
             }
         };
-        Ok(Stream::Tls(Box::new(tls().await?.connect(name, socket).await?.into())))
+        tls().await?.connect(&name, socket).await
     }
 
     async fn socket(self, target: Uri) -> io::Result<TcpStream> {
@@ -116,16 +114,9 @@ fn host(target: &Uri) -> &str {
 }
 
 /// Trusts the system's authorities, not the cluster's. They are read on first use, which most servers never make.
-async fn tls() -> io::Result<&'static TlsConnector> {
-    static TLS: OnceCell<TlsConnector> = OnceCell::const_new();
-    let load = || {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let builder = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
-        let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-        Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
-    };
-    TLS.get_or_try_init(|| disk::background(load)).await
+async fn tls() -> io::Result<&'static Connector> {
+    static TLS: OnceCell<Connector> = OnceCell::const_new();
+    TLS.get_or_try_init(|| disk::background(Connector::public)).await.map_err(io::Error::other)
 }
 
 #[cfg(test)]

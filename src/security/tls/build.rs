@@ -4,17 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::UnixTime;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
-use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedCipherSuite};
+use rustls::{ClientConfig, ServerConfig, SupportedCipherSuite};
 use tracing::warn;
 
+use super::certificate::Certificate;
 use super::live::Plan;
 use super::plan::{Application, ClientPlan, KeyPair, Protocol, ServerCheck, ServerPlan};
-use super::verify::{Authorities, ClientVerifier, ServerVerifier};
-use crate::config::read_text;
+use super::trust::{Authorities, Role};
+use super::verify::{ClientVerifier, ServerVerifier};
+use super::{pem, server_name};
 use crate::security::SecurityError;
 
 impl Plan for ServerPlan {
@@ -30,18 +31,27 @@ impl Plan for ServerPlan {
         let versions = versions.filter(|(minor, _)| self.protocol.minor_versions.contains(minor));
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions.map(|(_, version)| version).collect::<Vec<_>>())?;
-        let builder = match &self.client_ca {
-            Some(path) => {
-                let verifier =
-                    ClientVerifier::new(authorities(path)?, self.allowed_names.clone(), provider.clone());
-                builder.with_client_cert_verifier(Arc::new(
-                    verifier.map_err(|error| SecurityError::file(path, error))?,
-                ))
+        let listed = self.client_ca.as_deref().map(pem::authorities).transpose()?;
+        let identity = self.identity.load(&provider)?;
+        let builder = match listed {
+            Some(listed) => {
+                let algorithms = provider.signature_verification_algorithms;
+                let authorities = Authorities::new(listed, algorithms.all);
+                // HTTPS clients may well come from another authority than the server does.
+                if self.application == Application::Grpc {
+                    self.identity.warn_unless_trusted(&identity, &authorities, Role::Server(None));
+                }
+                builder.with_client_cert_verifier(Arc::new(ClientVerifier {
+                    hints: authorities.roots.subjects(),
+                    authorities,
+                    allowed: self.allowed_names.clone(),
+                    algorithms,
+                }))
             }
             None => builder.with_no_client_auth(),
         };
-        let mut config = builder.with_cert_resolver(self.identity.load(&provider)?);
-        config.alpn_protocols = self.application.protocols();
+        let mut config = builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
+        config.alpn_protocols = self.application.served();
         Ok(config)
     }
 }
@@ -55,12 +65,18 @@ impl Plan for ClientPlan {
 
     fn build(&self) -> Result<ClientConfig, SecurityError> {
         let provider = Arc::new(aws_lc_rs::default_provider());
-        let authorities = match &self.ca {
-            Some(path) => authorities(path)?,
-            None if self.check == ServerCheck::Nothing => trusting(Vec::new()),
-            None => trusting(rustls_native_certs::load_native_certs().certs),
+        let listed = match &self.ca {
+            Some(path) => pem::authorities(path)?,
+            None if self.check == ServerCheck::Nothing => Vec::new(),
+            None => rustls_native_certs::load_native_certs().certs,
         };
         let algorithms = provider.signature_verification_algorithms;
+        let authorities = Authorities::new(listed, algorithms.all);
+        let identity = self.identity.as_ref().map(|pair| pair.load(&provider)).transpose()?;
+        if let (Application::Grpc, Some(pair), Some(identity)) = (self.application, &self.identity, &identity)
+        {
+            pair.warn_unless_trusted(identity, &authorities, Role::Client);
+        }
         let builder = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?
             .dangerous()
@@ -69,28 +85,36 @@ impl Plan for ClientPlan {
                 check: self.check,
                 algorithms,
             }));
-        let mut config = match &self.identity {
-            Some(identity) => builder.with_client_cert_resolver(identity.load(&provider)?),
+        let mut config = match identity {
+            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))),
             None => builder.with_no_client_auth(),
         };
-        config.alpn_protocols = self.application.protocols();
+        config.alpn_protocols = self.application.asked_for();
         Ok(config)
     }
 }
 
 impl Application {
     /// gRPC for Go hangs up on a peer that does not negotiate `h2`. HTTP/1 needs no negotiation.
-    fn protocols(self) -> Vec<Vec<u8>> {
+    fn asked_for(self) -> Vec<Vec<u8>> {
         match self {
             Self::Grpc => vec![b"h2".to_vec()],
             Self::Http => Vec::new(),
+        }
+    }
+
+    fn served(self) -> Vec<Vec<u8>> {
+        match self {
+            Self::Grpc => self.asked_for(),
+            Self::Http => ["h2", "http/1.1", "http/1.0"].map(Vec::from).into(),
         }
     }
 }
 
 impl Protocol {
     fn provider(&self) -> CryptoProvider {
-        let mut provider = aws_lc_rs::default_provider();
+        let mut provider =
+            CryptoProvider { cipher_suites: server_name::cipher_suites(), ..aws_lc_rs::default_provider() };
         let name = |suite: &SupportedCipherSuite| suite.suite().as_str().unwrap_or_default();
         for listed in &self.cipher_suites {
             if !provider.cipher_suites.iter().any(|suite| name(suite).replace("TLS13_", "TLS_") == *listed) {
@@ -111,45 +135,31 @@ impl KeyPair {
         [&self.cert, &self.key]
     }
 
-    fn load(&self, provider: &CryptoProvider) -> Result<Arc<SingleCertAndKey>, SecurityError> {
-        let chain = certificates(&self.cert)?;
-        let key = PrivateKeyDer::from_pem_slice(read(&self.key)?.as_bytes())
-            .map_err(|_| SecurityError::file(&self.key, "it holds no unencrypted private key in PEM form"))?;
-        match CertifiedKey::from_der(chain, key, provider) {
-            Ok(pair) => Ok(Arc::new(pair.into())),
+    fn load(&self, provider: &CryptoProvider) -> Result<CertifiedKey, SecurityError> {
+        let chain = pem::certificates(&self.cert)?;
+        let malformed = || SecurityError::file(&self.cert, "its first certificate is not well-formed X.509");
+        let own = Certificate::parse(&chain[0]).map_err(|_| malformed())?;
+        let key = pem::private_key(&self.key)?;
+        if let Some(weak) = own.weak_key() {
+            return Err(SecurityError::file(&self.key, weak));
+        }
+        match CertifiedKey::from_der(vec![own.restated().certificate], key, provider) {
+            Ok(pair) => Ok(CertifiedKey::new(chain, pair.key)),
             Err(rustls::Error::InconsistentKeys(_)) => {
                 Err(SecurityError::file(&self.key, format!("it is not the key of {}", self.cert.display())))
             }
-            Err(error @ rustls::Error::InvalidCertificate(_)) => Err(SecurityError::file(
-                &self.cert,
-                format!("expected an X.509 version 3 certificate ({error})"),
+            Err(error @ rustls::Error::InvalidCertificate(_)) => Err(SecurityError::file(&self.cert, error)),
+            Err(_) => Err(SecurityError::file(
+                &self.key,
+                "expected an RSA key of 2048 to 8192 bits, or one for P-256, P-384, P-521 or Ed25519",
             )),
-            Err(error) => Err(SecurityError::file(&self.key, error)),
         }
     }
-}
 
-fn authorities(path: &Path) -> Result<Authorities, SecurityError> {
-    let authorities = trusting(certificates(path)?);
-    if authorities.roots.is_empty() {
-        return Err(SecurityError::file(path, "none of its certificates can be parsed"));
+    /// Peers most likely trust what we trust, and all that they would tell us is that they hung up.
+    fn warn_unless_trusted(&self, loaded: &CertifiedKey, authorities: &Authorities, role: Role) {
+        if let Err(distrust) = authorities.verify(&loaded.cert[0], &loaded.cert[1..], role, UnixTime::now()) {
+            warn!("gRPC peers with this grpc.ca will refuse {}: {distrust}", self.cert.display());
+        }
     }
-    Ok(authorities)
-}
-
-fn trusting(certificates: Vec<CertificateDer<'static>>) -> Authorities {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates.iter().cloned());
-    Authorities { roots: Arc::new(roots), certificates }
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, SecurityError> {
-    match CertificateDer::pem_slice_iter(read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>() {
-        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ => Err(SecurityError::file(path, "expected whole certificates in PEM form")),
-    }
-}
-
-fn read(path: &Path) -> Result<String, SecurityError> {
-    read_text(path).map_err(|error| SecurityError::file(path, error))
 }

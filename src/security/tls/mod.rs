@@ -2,17 +2,23 @@
 //! and its files, and `live` swaps them when either changes. Open connections keep the one they began with.
 
 mod build;
+mod certificate;
 mod live;
+mod pem;
 mod plan;
+mod server_name;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod verify;
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::ServerConnection;
 use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -44,8 +50,13 @@ impl Acceptor {
     pub(crate) async fn accept(&self, socket: TcpStream) -> io::Result<Stream> {
         let Some(live) = &self.0 else { return Ok(Stream::Plain(socket)) };
         let handshake = Box::pin(async {
-            let socket = turn_away_plain_http(socket).await?;
-            TlsAcceptor::from(live.current()).accept(socket).await
+            let mut socket = turn_away_plain_http(socket).await?;
+            let opening = server_name::read_opening(&mut socket).await?;
+            let mut unread = &opening[..];
+            let take_opening = |session: &mut ServerConnection| {
+                while !unread.is_empty() && session.read_tls(&mut unread).is_ok_and(|len| len > 0) {}
+            };
+            TlsAcceptor::from(live.current()).accept_with(socket, take_opening).await
         });
         Ok(Stream::Tls(Box::new(timeout(HANDSHAKE_TIMEOUT, handshake).await??.into())))
     }
@@ -71,9 +82,14 @@ async fn turn_away_plain_http(mut socket: TcpStream) -> io::Result<TcpStream> {
 impl Connector {
     /// For an HTTPS server outside the cluster, which the system's authorities vouch for.
     pub(crate) fn public() -> Result<Self, SecurityError> {
+        Self::outside(None)
+    }
+
+    /// The same with the authorities in `ca` instead, if there is one. It blocks on file reads.
+    pub(crate) fn outside(ca: Option<PathBuf>) -> Result<Self, SecurityError> {
         let plan = ClientPlan {
             identity: None,
-            ca: None,
+            ca,
             check: ServerCheck::ChainAndHost,
             application: Application::Http,
         };

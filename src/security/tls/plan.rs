@@ -39,7 +39,7 @@ pub(super) struct ClientPlan {
     pub application: Application,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Application {
     Http,
     Grpc,
@@ -105,7 +105,13 @@ fn http_client(document: &Document) -> Result<Option<ClientPlan>, SecurityError>
 
 fn grpc(document: &Document) -> Result<(Option<ServerPlan>, Option<ClientPlan>), SecurityError> {
     let serving = key_pair(document, "grpc.volume.")?;
-    let dialling = key_pair(document, "grpc.volume.client_")?.or_else(|| serving.clone());
+    let dialling = match key_pair(document, "grpc.volume.client_") {
+        Err(half) if serving.is_some() => {
+            warn!("dialling with grpc.volume.cert: {half}");
+            serving.clone()
+        }
+        own => own?.or_else(|| serving.clone()),
+    };
     let ca = document.text("grpc.ca").map(PathBuf::from);
     let allowed_names = AllowedNames {
         names: document.list("grpc.volume.allowed_commonNames"),

@@ -17,6 +17,12 @@ pub(crate) enum Stream {
     Tls(Box<TlsStream<TcpStream>>),
 }
 
+impl Stream {
+    pub(crate) fn is_http2(&self) -> bool {
+        matches!(self, Self::Tls(stream) if stream.get_ref().1.alpn_protocol() == Some(b"h2"))
+    }
+}
+
 macro_rules! forward {
     ($stream:ident.$method:ident($($argument:ident),*)) => {
         match $stream.get_mut() {

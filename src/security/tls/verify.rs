@@ -1,41 +1,21 @@
-//! Decides whether a peer's certificate is trusted. Signatures and chains are left to rustls.
+//! What rustls asks about a peer during a handshake.
 
+use std::fmt;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{
-    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
-};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme,
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, SignatureScheme,
 };
 use tracing::warn;
 
+use super::certificate::Certificate;
 use super::plan::ServerCheck;
-
-#[derive(Debug)]
-pub(super) struct Authorities {
-    pub roots: Arc<RootCertStore>,
-    pub certificates: Vec<CertificateDer<'static>>,
-}
-
-impl Authorities {
-    /// Small clusters use the one certificate of `openssl req -x509` as both authority and identity. rustls
-    /// objects to that only after it has checked the dates, so this one objection can safely be waived.
-    fn waive_if_listed(&self, peer: &CertificateDer<'_>, error: Error) -> Result<(), Error> {
-        let is_authority = matches!(&error, Error::InvalidCertificate(CertificateError::Other(cause))
-            if matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)));
-        if is_authority && self.certificates.iter().any(|listed| listed.as_ref() == peer.as_ref()) {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    }
-}
+use super::server_name::as_sent;
+use super::trust::{Authorities, Distrust, Role, check_strength};
 
 /// The common names that clients may have. With neither a name nor a suffix, any will do.
 #[derive(Clone, Debug, Default)]
@@ -54,21 +34,11 @@ impl AllowedNames {
 
 #[derive(Debug)]
 pub(super) struct ClientVerifier {
-    chains: Arc<dyn ClientCertVerifier>,
-    authorities: Authorities,
-    allowed: AllowedNames,
-}
-
-impl ClientVerifier {
-    pub(super) fn new(
-        authorities: Authorities,
-        allowed: AllowedNames,
-        provider: Arc<CryptoProvider>,
-    ) -> Result<Self, VerifierBuilderError> {
-        let chains =
-            WebPkiClientVerifier::builder_with_provider(authorities.roots.clone(), provider).build()?;
-        Ok(Self { chains, authorities, allowed })
-    }
+    pub authorities: Authorities,
+    /// Tell a client with several certificates which one to show.
+    pub hints: Vec<DistinguishedName>,
+    pub allowed: AllowedNames,
+    pub algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl ClientCertVerifier for ClientVerifier {
@@ -78,19 +48,19 @@ impl ClientCertVerifier for ClientVerifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        if let Err(error) = self.chains.verify_client_cert(peer, intermediates, now) {
-            self.authorities.waive_if_listed(peer, error)?;
-        }
-        let name = common_name(peer).unwrap_or_default();
-        if !self.allowed.allows(&name) {
-            warn!("refusing a client certificate: its common name {name:?} is not allowed");
-            return Err(CertificateError::ApplicationVerificationFailure.into());
-        }
-        Ok(ClientCertVerified::assertion())
+        let name =
+            self.authorities.verify(peer, intermediates, Role::Client, now).map(|peer| peer.common_name());
+        let refusal = match name {
+            Ok(name) if self.allowed.allows(&name) => return Ok(ClientCertVerified::assertion()),
+            Ok(name) => Distrust::CommonName(name),
+            Err(distrust) => distrust,
+        };
+        warn!("refusing a client certificate: {refusal}");
+        Err(refusal.into())
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.chains.root_hint_subjects()
+        &self.hints
     }
 
     fn verify_tls12_signature(
@@ -99,7 +69,7 @@ impl ClientCertVerifier for ClientVerifier {
         peer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains.verify_tls12_signature(message, peer, signature)
+        verify_tls12_signature(&as_sent(message), &restated(peer)?, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -108,11 +78,11 @@ impl ClientCertVerifier for ClientVerifier {
         peer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains.verify_tls13_signature(message, peer, signature)
+        verify_tls13_signature(message, &restated(peer)?, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.chains.supported_verify_schemes()
+        self.algorithms.supported_schemes()
     }
 }
 
@@ -133,18 +103,8 @@ impl ServerCertVerifier for ServerVerifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if self.check != ServerCheck::Nothing {
-            let parsed = ParsedCertificate::try_from(peer)?;
-            verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                &self.authorities.roots,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )
-            .or_else(|error| self.authorities.waive_if_listed(peer, error))?;
-            if self.check == ServerCheck::ChainAndHost {
-                verify_server_name(&parsed, host)?;
-            }
+            let host = (self.check == ServerCheck::ChainAndHost).then_some(host);
+            self.authorities.verify(peer, intermediates, Role::Server(host), now)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -155,7 +115,7 @@ impl ServerCertVerifier for ServerVerifier {
         peer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, peer, signature, &self.algorithms)
+        verify_tls12_signature(message, &restated(peer)?, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -164,7 +124,7 @@ impl ServerCertVerifier for ServerVerifier {
         peer: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, peer, signature, &self.algorithms)
+        verify_tls13_signature(message, &restated(peer)?, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -172,25 +132,25 @@ impl ServerCertVerifier for ServerVerifier {
     }
 }
 
-/// The last common name in a certificate's subject, which is the one that Go's servers go by.
-fn common_name(certificate: &CertificateDer<'_>) -> Option<String> {
-    const COMMON_NAME: [u64; 4] = [2, 5, 4, 3];
-    let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
-    // webpki hands out the subject without the sequence that wraps it.
-    let subject = DistinguishedName::in_sequence(certificate.subject());
-    let mut name = None;
-    let mut visit = |attribute: yasna::BERReader<'_, '_>| {
-        attribute.read_sequence(|fields| {
-            let (kind, value) = (fields.next().read_oid()?, fields.next().read_tagged_der()?);
-            if kind.components()[..] == COMMON_NAME {
-                name = String::from_utf8(value.value().to_vec()).ok();
-            }
-            Ok(())
-        })
-    };
-    yasna::parse_ber(subject.as_ref(), |subject| {
-        subject.read_sequence_of(|part| part.read_set_of(&mut visit))
-    })
-    .ok()?;
-    name
+/// The peer's certificate in a form from which rustls can take the key.
+fn restated(peer: &CertificateDer<'_>) -> Result<CertificateDer<'static>, Distrust> {
+    let certificate = Certificate::parse(peer).map_err(|_| Distrust::Malformed)?;
+    check_strength(&certificate).map(|()| certificate.restated().certificate)
+}
+
+impl From<Distrust> for Error {
+    fn from(distrust: Distrust) -> Self {
+        CertificateError::Other(OtherError(Arc::new(InWords(distrust)))).into()
+    }
+}
+
+/// rustls prints the `Debug` form of a cause that is not its own.
+#[derive(thiserror::Error)]
+#[error(transparent)]
+struct InWords(Distrust);
+
+impl fmt::Debug for InWords {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
 }

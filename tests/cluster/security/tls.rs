@@ -152,3 +152,57 @@ fn a_mixed_replicated_cluster_works_through_a_certificate_rotation_under_load() 
     wait_until("our server registers with its third certificate", || ours.is_registered());
     assert!(!go.is_registered());
 }
+
+const GRPC_ONLY: &str = r#"
+[grpc]
+ca = "ca.crt"
+master = { cert = "own.crt", key = "own.key" }
+volume = { cert = "own.crt", key = "own.key" }
+"#;
+
+/// We call the master to register, and it calls us to make a volume.
+fn assert_joins_and_serves(mut cluster: Cluster) {
+    cluster.masters[0].start();
+    let server = cluster.volume_server(Ours).start();
+    let mut blobs = Blobs::default();
+    blobs.fill_assigned(&cluster, "", 2);
+    blobs.verify(&server);
+    assert!(!server.log().contains("will refuse"), "{}", server.log());
+}
+
+#[test]
+fn go_and_we_accept_each_other_s_certificates_as_openssl_makes_them() {
+    // Version 1 is what OpenSSL before 3.2 makes of the first, which has no extensions.
+    for extensions in ["", "-extfile ca-true.conf"] {
+        let cluster = Cluster::builder().file("security.toml", GRPC_ONLY).stopped();
+        cluster.sandbox.write("ca-true.conf", "basicConstraints=critical,CA:TRUE");
+        for words in [
+            "req -x509 -newkey rsa:2048 -nodes -keyout ca.key -out ca.crt -subj /CN=ca",
+            "req -newkey rsa:2048 -nodes -keyout own.key -out own.csr -subj /CN=own",
+            &format!(
+                "x509 -req -in own.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out own.crt {extensions}"
+            ),
+        ] {
+            Process::spawn(
+                &cluster.sandbox,
+                "openssl",
+                cluster.sandbox.command("openssl").args(words.split_whitespace()),
+            )
+            .finish()
+            .success();
+        }
+        assert_joins_and_serves(cluster);
+    }
+}
+
+#[test]
+#[ignore = "needs Go from conda-forge"]
+fn go_4_09_gets_in_although_its_server_name_has_a_port() {
+    for protocol in ["", "[tls]\nmax_version = 'TLS 1.2'"] {
+        let ca = Authority::new("ca");
+        let builder = Cluster::builder().release(Release::V4_09).file("ca.crt", ca.pem());
+        let cluster = builder.file("security.toml", format!("{GRPC_ONLY}{protocol}")).stopped();
+        ca.issue("own").install(&cluster.sandbox, "own");
+        assert_joins_and_serves(cluster);
+    }
+}

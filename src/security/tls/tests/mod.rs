@@ -1,5 +1,7 @@
 //! Real handshakes between two `Security` values over loopback.
 
+mod openssl;
+
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair};
