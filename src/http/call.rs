@@ -1,9 +1,11 @@
 //! A request for a file, as the handlers see it.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
+use percent_encoding::percent_decode_str;
 
 use super::query::Query;
 use super::target::Target;
@@ -17,7 +19,7 @@ pub(super) struct Call<'a> {
     pub api: &'a Api,
     pub head: &'a Parts,
     pub client: IpAddr,
-    /// Decoded.
+    /// Decoded, as text.
     pub path: &'a str,
     pub target: Target<'a>,
     pub query: Query<'a>,
@@ -27,6 +29,17 @@ pub(super) struct Call<'a> {
 impl Call<'_> {
     pub(super) fn headers(&self) -> &HeaderMap {
         &self.head.headers
+    }
+
+    /// The decoded path to the byte. A file name in it may be in any encoding.
+    pub(super) fn path_bytes(&self) -> Cow<'_, [u8]> {
+        percent_decode_str(self.head.uri.path()).into()
+    }
+
+    /// The name under which the client wants the file, to the byte.
+    pub(super) fn name(&self) -> Option<Vec<u8>> {
+        let last_segment = || Some(self.path_bytes().rsplit(|&byte| byte == b'/').next()?.to_vec());
+        if self.target.name.is_empty() { None } else { last_segment() }
     }
 
     /// The file that the URL names, if the client may have this access to it. Handlers have no other way

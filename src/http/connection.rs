@@ -1,4 +1,4 @@
-//! Accepts connections and speaks HTTP/1 on them, until told to drain.
+//! Accepts connections and speaks HTTP/1 on them unless they ask for HTTP/2, until told to drain.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -14,7 +14,8 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::idle::IdleTimeout;
-use super::{Api, Port, limits, refusal, route};
+use super::raw_target::{BetweenRequests, EscapedTargets};
+use super::{Api, Port, http2, limits, refusal, route};
 use crate::admission::{self, TooManyConnections};
 use crate::security::Acceptor;
 
@@ -54,16 +55,25 @@ async fn converse(
         // `[https.volume]` secures the cluster's own traffic. Anonymous readers have no client certificate.
         Port::Public => Acceptor::default(),
     };
-    let stream = match drain.run_until_cancelled(acceptor.accept(socket)).await {
-        Some(Ok(stream)) => IdleTimeout::new(stream, api.idle_timeout.unwrap_or_default()),
+    let (is_http2, stream) = match drain.run_until_cancelled(acceptor.accept(socket)).await {
+        Some(Ok(stream)) => {
+            (stream.is_http2(), IdleTimeout::new(stream, api.idle_timeout.unwrap_or_default()))
+        }
         Some(Err(error)) => return tracing::debug!("the TLS handshake with {client} failed: {error}"),
         None => return,
     };
+    if is_http2 {
+        return Box::pin(http2::converse(stream, client, api, refused, drain)).await;
+    }
     if let Some(refused) = refused {
         drain.run_until_cancelled(Box::pin(refusal::turn_away(stream, client, &api, port, refused))).await;
         return;
     }
-    let service = service_fn(|request| route::answer(&api, port, client, request).map(Ok::<_, Infallible>));
+    let between = BetweenRequests::new();
+    let service = service_fn(|request| {
+        between.set(false);
+        route::answer(&api, port, client, request, || between.set(true)).map(Ok::<_, Infallible>)
+    });
     let mut connection = http1::Builder::new()
         // Scripts that pipe a request into `nc` close their side before they read the answer.
         .half_close(true)
@@ -71,7 +81,7 @@ async fn converse(
         .title_case_headers(true)
         .max_headers(limits::HEADER_COUNT)
         .max_header_size(limits::HEADER_BYTES)
-        .serve_connection(TokioIo::new(stream), service);
+        .serve_connection(TokioIo::new(EscapedTargets::new(stream, &between)), service);
     let ended = tokio::select! {
         biased;
         ended = &mut connection => ended,
@@ -82,7 +92,8 @@ async fn converse(
     };
     match ended {
         Err(error) if error.is_parse_too_large() => {
-            Box::pin(refusal::close_after_large_head(connection.into_parts().io.into_inner(), client)).await;
+            Box::pin(refusal::close_after_large_head(connection.into_parts().io.into_inner().stream, client))
+                .await;
         }
         Err(error) => tracing::debug!("the connection from {client} ended: {error}"),
         Ok(()) => {}

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -23,13 +24,20 @@ pub(super) struct IdleTimeout {
     quiet_ticks: u32,
     /// What the kernel had yet to deliver at the last tick.
     queued: Option<i32>,
+    /// Shared with the connection's service and with each handler at work.
+    work: Option<Arc<()>>,
 }
 
 impl IdleTimeout {
     pub(super) fn new(stream: Stream, timeout: Duration) -> Self {
         let tick = timeout / TICKS;
         let timer = (!tick.is_zero()).then(|| Box::pin(tokio::time::sleep(tick)));
-        Self { stream, timer, tick, quiet_ticks: 0, queued: None }
+        Self { stream, timer, tick, quiet_ticks: 0, queued: None, work: None }
+    }
+
+    /// HTTP/2 goes on reading while its handlers work. Time does not count while a clone of the result exists.
+    pub(super) fn excuse_work(&mut self) -> Arc<()> {
+        self.work.insert(Arc::default()).clone()
     }
 
     fn watch<T>(&mut self, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
@@ -43,7 +51,8 @@ impl IdleTimeout {
             // A socket takes writes again only when a third of its buffer is free. That can be megabytes,
             // which a slow but steady reader does not take within the timeout.
             let queued = queued_bytes(&self.stream);
-            if std::mem::replace(&mut self.queued, queued) != queued {
+            let is_working = self.work.as_ref().is_some_and(|work| Arc::strong_count(work) > 2);
+            if std::mem::replace(&mut self.queued, queued) != queued || is_working {
                 self.quiet_ticks = 0;
             }
             if self.quiet_ticks == TICKS {

@@ -8,6 +8,8 @@ pub(super) const HEADER_BYTES: usize = 256 * KIB;
 /// Above the 100 that common proxies let through. hyper prepares room for all of them on every request,
 /// which for 500 is a twentieth of the cost of a small read.
 pub(super) const HEADER_COUNT: usize = 128;
+/// Requests at once on one HTTP/2 connection.
+pub(super) const STREAMS: u32 = 100;
 
 /// What a multipart body may hold beyond `-fileSizeLimitMB`: boundaries, part headers and fields.
 pub(super) const FORM_OVERHEAD: u64 = MIB as u64;

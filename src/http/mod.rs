@@ -13,12 +13,14 @@ mod delete;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod http2;
 mod icons;
 mod idle;
 mod json;
 mod limits;
 mod pprof;
 mod query;
+mod raw_target;
 mod read;
 mod refusal;
 mod reply;

@@ -26,9 +26,9 @@ impl<'a> Query<'a> {
         self.0.split_terminator('&').try_for_each(check)
     }
 
-    /// The well-formed parameters, decoded, in order.
-    pub(super) fn iter(self) -> impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> {
-        self.raw_pairs().map(|(name, value)| (decode(name), decode(value)))
+    /// The well-formed parameters, in order. Each value is decoded on demand, and may be in any encoding.
+    pub(super) fn iter(self) -> impl Iterator<Item = (Cow<'a, str>, impl FnOnce() -> Vec<u8>)> {
+        self.raw_pairs().map(|(name, value)| (decode(name), || decode_bytes(value)))
     }
 
     /// The first value of `name`, unless that is empty.
@@ -80,7 +80,11 @@ fn decode(raw: &str) -> Cow<'_, str> {
     if !raw.bytes().any(|byte| matches!(byte, b'%' | b'+')) {
         return Cow::Borrowed(raw);
     }
-    Cow::Owned(percent_decode_str(&raw.replace('+', " ")).decode_utf8_lossy().into_owned())
+    Cow::Owned(String::from_utf8_lossy(&decode_bytes(raw)).into_owned())
+}
+
+fn decode_bytes(raw: &str) -> Vec<u8> {
+    percent_decode_str(&raw.replace('+', " ")).collect()
 }
 
 #[cfg(test)]

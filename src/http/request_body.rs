@@ -1,7 +1,12 @@
 //! The body of a request: received within a limit, or thrown away.
 
+use std::time::Duration;
+
 use bytes::{Bytes, BytesMut};
-use http_body::Body;
+use http::header::EXPECT;
+use http::request::Parts;
+use http::{HeaderMap, Version};
+use http_body::{Body, Frame};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
@@ -15,6 +20,7 @@ const SMALL_PIECE: usize = 8 * 1024;
 pub(super) enum BodyError {
     TooLarge,
     Broken(hyper::Error),
+    Stalled,
 }
 
 pub(super) struct RequestBody {
@@ -22,11 +28,30 @@ pub(super) struct RequestBody {
     incoming: Option<Incoming>,
     /// The client sends nothing until the first read tells it to.
     awaits_continue: bool,
+    /// `-idleTimeout`, on HTTP/2. There, a connection need not be idle for one of its requests to be.
+    patience: Option<Duration>,
+}
+
+/// Whether the client waits for `100 Continue`, or `None` if it expects something else.
+pub(super) fn expects_continue(headers: &HeaderMap) -> Option<bool> {
+    let Some(expected) = headers.get(EXPECT).filter(|expected| !expected.is_empty()) else {
+        return Some(false);
+    };
+    let mut items = expected.as_bytes().split(|&byte| byte == b',');
+    items.any(|item| item.trim_ascii().eq_ignore_ascii_case(b"100-continue")).then_some(true)
 }
 
 impl RequestBody {
-    pub(super) fn new(incoming: Incoming, awaits_continue: bool) -> Self {
-        Self { incoming: (!incoming.is_end_stream()).then_some(incoming), awaits_continue }
+    pub(super) fn new(head: &Parts, incoming: Incoming, idle_timeout: Option<Duration>) -> Self {
+        Self {
+            incoming: (!incoming.is_end_stream()).then_some(incoming),
+            awaits_continue: expects_continue(&head.headers) != Some(false),
+            patience: idle_timeout.filter(|_| head.version == Version::HTTP_2),
+        }
+    }
+
+    pub(super) fn is_all_in(&self) -> bool {
+        self.incoming.is_none()
     }
 
     /// What `Content-Length` claims, or 0.
@@ -43,9 +68,9 @@ impl RequestBody {
         self.awaits_continue = false;
         let (mut pieces, mut small, mut len) = (Vec::new(), BytesMut::new(), 0);
         while let Some(incoming) = self.incoming.as_mut().filter(|incoming| !incoming.is_end_stream())
-            && let Some(frame) = incoming.frame().await
+            && let Some(frame) = next_frame(incoming, self.patience).await?
         {
-            let Ok(piece) = frame.map_err(BodyError::Broken)?.into_data() else { continue };
+            let Ok(piece) = frame.into_data() else { continue };
             len += piece.len() as u64;
             if len > limit {
                 return Err(BodyError::TooLarge);
@@ -69,10 +94,23 @@ impl RequestBody {
         tokio::spawn(async move {
             let mut discarded = 0;
             while discarded < limits::DISCARDED_BYTES
-                && let Some(Ok(frame)) = incoming.frame().await
+                && let Ok(Some(frame)) = next_frame(&mut incoming, self.patience).await
             {
                 discarded += frame.data_ref().map_or(0, Bytes::len) as u64;
             }
         });
     }
+}
+
+async fn next_frame(
+    incoming: &mut Incoming,
+    patience: Option<Duration>,
+) -> Result<Option<Frame<Bytes>>, BodyError> {
+    let frame = match patience {
+        None => incoming.frame().await,
+        Some(patience) => Box::pin(tokio::time::timeout(patience, incoming.frame()))
+            .await
+            .map_err(|_| BodyError::Stalled)?,
+    };
+    frame.transpose().map_err(BodyError::Broken)
 }

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use super::body::Response;
 use super::call::Call;
 use super::query::{Query, QueryError, bad_escape};
-use super::request_body::RequestBody;
+use super::request_body::{RequestBody, expects_continue};
 use super::target::{Target, cleaned};
 use super::{Api, Error, Port, delete, icons, pprof, read, reply, status, ui, upload};
 use crate::cluster::REQUEST_ID;
@@ -19,9 +19,16 @@ use crate::metrics::requests::Work;
 
 const ANY: HeaderValue = HeaderValue::from_static("*");
 
-pub(super) async fn answer(api: &Api, port: Port, client: IpAddr, request: Request<Incoming>) -> Response {
+/// Calls `on_whole` at the end, if nothing of the request is left to read.
+pub(super) async fn answer(
+    api: &Api,
+    port: Port,
+    client: IpAddr,
+    request: Request<Incoming>,
+    on_whole: impl FnOnce(),
+) -> Response {
     let (head, body) = request.into_parts();
-    let mut body = RequestBody::new(body, head.headers.contains_key(header::EXPECT));
+    let mut body = RequestBody::new(&head, body, api.idle_timeout);
     let query = Query::new(head.uri.query());
     let path = percent_decode_str(head.uri.path()).decode_utf8_lossy();
 
@@ -53,6 +60,9 @@ pub(super) async fn answer(api: &Api, port: Port, client: IpAddr, request: Reque
         response.headers_mut().insert(REQUEST_ID, request_id);
         response
     };
+    if body.is_all_in() {
+        on_whole();
+    }
     body.discard();
     response
 }
@@ -87,11 +97,7 @@ fn check_protocol(head: &Parts) -> Result<(), Error> {
     if head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST) {
         return Err(Error::NoHost);
     }
-    if head
-        .headers
-        .get(header::EXPECT)
-        .is_some_and(|value| !value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
-    {
+    if expects_continue(&head.headers).is_none() {
         return Err(Error::UnknownExpectation);
     }
     bad_escape(head.uri.path()).map_or(Ok(()), |escape| Err(QueryError::Escape(escape).into()))

@@ -44,18 +44,18 @@ impl Validators {
 
     /// False if the client's partial copy is of another version, which a range would corrupt.
     pub(super) fn allow_range(&self, request: &HeaderMap) -> bool {
-        request.get(IF_RANGE).is_none_or(|held| {
+        request.get(IF_RANGE).filter(|held| !held.is_empty()).is_none_or(|held| {
             *held == self.etag || date::parse(held).is_some_and(|held| Some(held) == self.modified)
         })
     }
 
-    /// Whether the header lists our tag, if there is such a header.
+    /// Whether the header lists our tag, if it lists any. Old clients send empty ones.
     fn listed(&self, request: &HeaderMap, name: HeaderName, allow_weak: bool) -> Option<bool> {
         let matches = |tag: &[u8]| {
             let tag = tag.strip_prefix(b"W/").filter(|_| allow_weak).unwrap_or(tag);
             tag == b"*" || tag == self.etag.as_bytes()
         };
-        request.contains_key(&name).then(|| list(request, name).any(matches))
+        list(request, name).filter(|tag| !tag.is_empty()).map(matches).reduce(|one, other| one || other)
     }
 }
 
@@ -92,6 +92,11 @@ mod tests {
     fn conditions_in_both_modes() {
         for (request, lenient, strict) in [
             (headers(&[]), Send, Send),
+            (
+                headers(&[(IF_MATCH, ""), (IF_NONE_MATCH, ""), (IF_MODIFIED_SINCE, THEN)]),
+                NotModified,
+                NotModified,
+            ),
             (headers(&[(IF_NONE_MATCH, "\"ab\"")]), NotModified, NotModified),
             (headers(&[(IF_NONE_MATCH, "\"x\", W/\"ab\"")]), Send, NotModified),
             (headers(&[(IF_MODIFIED_SINCE, EARLIER)]), Send, Send),
@@ -110,7 +115,9 @@ mod tests {
 
     #[test]
     fn a_range_needs_the_same_version() {
-        for (held, allowed) in [("\"ab\"", true), (THEN, true), ("W/\"ab\"", false), (EARLIER, false)] {
+        for (held, allowed) in
+            [("\"ab\"", true), (THEN, true), ("", true), ("W/\"ab\"", false), (EARLIER, false)]
+        {
             assert_eq!(file().allow_range(&headers(&[(IF_RANGE, held)])), allowed, "{held}");
         }
     }

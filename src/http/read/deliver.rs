@@ -51,7 +51,7 @@ pub(super) fn describe(
             None => false,
         };
         if let Some(name) = OVERRIDABLE.iter().find(is_named) {
-            overrides.entry(name).or_insert_with(|| header_text(&*value));
+            overrides.entry(name).or_insert_with(|| header_text(value()));
         }
     }
     headers.extend(overrides);

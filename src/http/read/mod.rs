@@ -104,7 +104,8 @@ async fn serve(call: &Call<'_>, needle: Needle) -> Result<Response, Error> {
         (source, meta) = assembled;
         headers.insert("x-file-store", HeaderValue::from_static("chunked"));
     }
-    let name = non_empty(call.target.name).or(meta.name.as_deref()).unwrap_or_default();
+    let asked_name = call.name();
+    let name = asked_name.as_deref().or(meta.name.as_deref()).unwrap_or_default();
     let extension = non_empty(call.target.extension).unwrap_or_else(|| &name[stem_len(name)..]);
     let transform = Transform::requested(extension, call.query);
 

@@ -46,7 +46,7 @@ impl Envelope {
         }
     }
 
-    pub(super) fn open(self, body: Vec<Bytes>, headers: &HeaderMap, path: &str) -> Result<File, FormError> {
+    pub(super) fn open(self, body: Vec<Bytes>, headers: &HeaderMap, path: &[u8]) -> Result<File, FormError> {
         let header =
             |name: HeaderName| headers.get(name).map(|value| Bytes::copy_from_slice(value.as_bytes()));
         let mut file = match self {
@@ -55,7 +55,7 @@ impl Envelope {
                 data: body,
                 name: header(CONTENT_DISPOSITION)
                     .and_then(raw_name)
-                    .unwrap_or_else(|| last_segment(path.as_bytes(), b"/")),
+                    .unwrap_or_else(|| last_segment(path, b"/")),
                 content_type: header(CONTENT_TYPE).unwrap_or_default(),
                 gzipped: headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding == "gzip"),
                 is_raw: true,

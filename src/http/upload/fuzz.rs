@@ -14,7 +14,7 @@ pub(crate) fn check(input: &[u8]) {
     let headers = HeaderMap::from_iter([(CONTENT_TYPE, content_type)]);
     let open = |piece_len: usize| {
         let pieces = body.chunks(piece_len).map(Bytes::copy_from_slice).collect();
-        let file = Envelope::of(&Method::POST, &headers).ok()?.open(pieces, &headers, "/3,01637037d6");
+        let file = Envelope::of(&Method::POST, &headers).ok()?.open(pieces, &headers, b"/3,01637037d6");
         Some(file.map(|file| (file.data.concat(), file.name, file.content_type, file.md5, file.ttl_field)))
     };
     let whole = open(usize::MAX);

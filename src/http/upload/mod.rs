@@ -135,9 +135,10 @@ async fn receive(call: &Call<'_>, body: &mut RequestBody) -> Result<(File, Optio
     let progress = |len| share.iter_mut().for_each(|share| share.grow_to(len));
     let pieces = body.receive(body_limit, progress).await.map_err(|error| match error {
         BodyError::TooLarge => UploadError::TooLarge(file_limit),
+        BodyError::Stalled => UploadError::Body("the client stopped sending".into()),
         BodyError::Broken(error) => UploadError::Body(error.source().unwrap_or(&error).to_string()),
     })?;
-    let file = envelope.open(pieces, call.headers(), call.path)?;
+    let file = envelope.open(pieces, call.headers(), &call.path_bytes())?;
     if file.len() > file_limit { Err(UploadError::TooLarge(file_limit)) } else { Ok((file, share)) }
 }
 

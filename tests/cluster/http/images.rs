@@ -26,6 +26,24 @@ fn looks(encoded: &[u8]) -> (ImageFormat, (u32, u32), [bool; 2]) {
 }
 
 #[test]
+fn the_content_tells_how_to_read_a_picture_and_the_extension_how_to_send_it() {
+    use ImageFormat::*;
+    let mut pair = Pair::start();
+    pair.each(|server| server.allocate(1));
+    for (key, content) in (1..).zip([Png, Jpeg, Gif, WebP, Bmp, Tiff]) {
+        pair.each(|server| drop(server.upload(fid(key), picture(content)).expect(201)));
+        for (extension, sent) in [("jpg", Jpeg), ("png", Png), ("gif", Gif)] {
+            for (query, size) in [("width=60", (60, 40)), ("crop_x2=90&crop_y2=20", (90, 20))] {
+                let what = format!("{content:?} as {extension} with {query}");
+                let seen = pair
+                    .same(&what, |server| looks(&server.read(format!("{}.{extension}?{query}", fid(key)))));
+                assert_eq!(seen, (sent, size, [true, false]), "{what}");
+            }
+        }
+    }
+}
+
+#[test]
 fn images_come_out_as_from_go() {
     let mut pair = Pair::start_with(|server| server.flags(["-images.fix.orientation"]));
     pair.each(|server| server.allocate(1));

@@ -4,6 +4,7 @@ mod access;
 mod differences;
 mod differential;
 mod elsewhere;
+mod forms;
 mod images;
 mod limits;
 mod manifests;

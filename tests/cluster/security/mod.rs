@@ -1,5 +1,6 @@
 //! Tokens, the whitelist and TLS, in clusters with Go servers that hold the same settings.
 
+mod http2;
 mod pki;
 mod settings;
 mod tls;

@@ -43,12 +43,7 @@ impl Authority {
         Identity { certificate: named(name).signed_by(&key, &self.0).unwrap(), key }
     }
 
-    /// Opens a connection, and returns it with the certificate that the server showed.
-    pub fn https(
-        &self,
-        server: &impl Endpoint,
-        client: Option<&Identity>,
-    ) -> io::Result<(Https, CertificateDer<'static>)> {
+    pub fn client_config(&self, client: Option<&Identity>) -> ClientConfig {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let builder =
@@ -56,13 +51,22 @@ impl Authority {
                 .with_safe_default_protocol_versions()
                 .unwrap()
                 .with_root_certificates(roots);
-        let config = match client {
+        match client {
             Some(Identity { certificate, key }) => {
                 let key = PrivateKeyDer::try_from(key.serialize_der()).unwrap();
                 builder.with_client_auth_cert(vec![certificate.der().clone()], key).unwrap()
             }
             None => builder.with_no_client_auth(),
-        };
+        }
+    }
+
+    /// Opens a connection, and returns it with the certificate that the server showed.
+    pub fn https(
+        &self,
+        server: &impl Endpoint,
+        client: Option<&Identity>,
+    ) -> io::Result<(Https, CertificateDer<'static>)> {
+        let config = self.client_config(client);
         let mut session = ClientConnection::new(Arc::new(config), "127.0.0.1".try_into().unwrap()).unwrap();
         let mut socket = TcpStream::connect(server.address())?;
         socket.set_nodelay(true)?;
