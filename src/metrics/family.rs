@@ -1,4 +1,7 @@
 //! Declares metric families. Names are given without the `SeaweedFS_volumeServer_` that all of them share.
+//!
+//! A family that Go has too must have Go's help text, to the letter: a push gateway compares the texts of all its
+//! senders, and complains of each difference at every push and scrape. `docs/metrics.md` says what they mean here.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;

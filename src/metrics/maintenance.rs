@@ -7,17 +7,29 @@ use prometheus::{HistogramVec, IntCounterVec, IntGaugeVec};
 
 use super::family::{counters, durations, gauges};
 
-static COMPACTIONS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("vacuuming_compact_count", "Compactions, by outcome.", &["success"]));
-static COMMITS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("vacuuming_commit_count", "Commits of compactions, by outcome.", &["success"]));
-static VACUUM_SECONDS: LazyLock<HistogramVec> =
-    LazyLock::new(|| durations("vacuuming_seconds", "Time taken by each step of a vacuum.", &["type"]));
-static LAST_SCRUB: LazyLock<IntGaugeVec> = LazyLock::new(|| {
-    gauges("scrub_last_time_seconds", "When the last scrub ended, in seconds since 1970.", &["mode"])
+static COMPACTIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters("vacuuming_compact_count", "Counter of volume vacuuming Compact counter", &["success"])
 });
-static BROKEN_VOLUMES: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("scrub_volume_failures", "Volumes in which a scrub found a flaw.", &["mode"]));
+static COMMITS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters("vacuuming_commit_count", "Counter of volume vacuuming commit counter", &["success"])
+});
+static VACUUM_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
+    durations(
+        "vacuuming_seconds",
+        "Bucketed histogram of volume server vacuuming processing time.",
+        &["type"],
+    )
+});
+static LAST_SCRUB: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    gauges("scrub_last_time_seconds", "Last scrub execution time, as seconds since UNIX epoch.", &["mode"])
+});
+static BROKEN_VOLUMES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    counters(
+        "scrub_volume_failures",
+        "Counter of overall volumes with issues detected during scrubbing.",
+        &["mode"],
+    )
+});
 
 #[derive(Clone, Copy)]
 pub(crate) enum VacuumStep {

@@ -25,32 +25,40 @@ pub(super) fn measure(snapshot: &mut Snapshot) {
     for (name, help, value) in [
         (
             "cpu_seconds_total",
-            "User and system CPU time used.",
+            "Total user and system CPU time spent in seconds.",
             sum(seconds(USER_TICKS), seconds(SYSTEM_TICKS)),
         ),
         (
             "start_time_seconds",
-            "When the process started, in seconds since 1970.",
+            "Start time of the process since unix epoch in seconds.",
             sum(boot_time, seconds(START_TICKS)),
         ),
-        ("resident_memory_bytes", "Resident memory.", resident_bytes().map(|bytes| bytes as f64)),
-        ("virtual_memory_bytes", "Virtual memory.", field(&stat, VIRTUAL_BYTES)),
-        ("virtual_memory_max_bytes", "Limit on virtual memory.", limit(Resource::As)),
+        (
+            "resident_memory_bytes",
+            "Resident memory size in bytes.",
+            resident_bytes().map(|bytes| bytes as f64),
+        ),
+        ("virtual_memory_bytes", "Virtual memory size in bytes.", field(&stat, VIRTUAL_BYTES)),
+        (
+            "virtual_memory_max_bytes",
+            "Maximum amount of virtual memory available in bytes.",
+            limit(Resource::As),
+        ),
         ("threads", "Threads of the process.", field(&stat, THREADS)),
         (
             "open_fds",
-            "Open file descriptors.",
+            "Number of open file descriptors.",
             fs::read_dir("/proc/self/fd").ok().map(|open| open.count() as f64),
         ),
-        ("max_fds", "Limit on open file descriptors.", limit(Resource::Nofile)),
+        ("max_fds", "Maximum number of open file descriptors.", limit(Resource::Nofile)),
         (
             "network_receive_bytes_total",
-            "Bytes received in this network namespace.",
+            "Number of bytes received by the process over the network.",
             traffic(&network, "InOctets"),
         ),
         (
             "network_transmit_bytes_total",
-            "Bytes sent in this network namespace.",
+            "Number of bytes sent by the process over the network.",
             traffic(&network, "OutOctets"),
         ),
     ] {

@@ -30,7 +30,7 @@ static TALLIES: [PerThread<Tally>; OPERATIONS.len()] = [const { PerThread::new()
 static FAILURES: LazyLock<IntCounterVec> = LazyLock::new(|| {
     counters(
         "replication_failures_total",
-        "Replicated operations that failed, by cause.",
+        "Counter of replication failures by operation and reason (timeout, connection_refused, context_cancelled, server_error).",
         &["operation", "reason"],
     )
 });
@@ -73,18 +73,23 @@ pub(crate) fn record(operation: Operation, took: Duration, outcome: Result<(), F
 pub(super) fn measure(snapshot: &mut Snapshot) {
     let counts = Counts::total(TARGETS.all().map(|targets| &targets.buckets));
     let sum: u64 = TARGETS.all().map(|targets| targets.sum.load(Relaxed)).sum();
-    let help = "Other replicas that each write or delete went to.";
+    let help = "Histogram of replica targets count per replication operation.";
     snapshot.add_histogram(&full_name("replication_targets"), help, &[], &TARGET_BOUNDS, &counts, sum as f64);
 
     for (operation, tallies) in OPERATIONS.into_iter().zip(&TALLIES).filter(|(_, tallies)| tallies.is_used())
     {
         let durations = tallies.all().map(|tally| &tally.durations);
-        let (name, help) = (full_name("replication_seconds"), "Time taken by replicated operations.");
+        let (name, help) = (
+            full_name("replication_seconds"),
+            "Bucketed histogram of replication operation duration in seconds.",
+        );
         Durations::report(durations, snapshot, &name, help, &[("operation", operation)]);
         let counts = Counts::total(tallies.all().map(|tally| &tally.by_result));
         for (result, count) in RESULTS.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
-            let (name, help) =
-                (full_name("replication_operations_total"), "Replicated operations, by outcome.");
+            let (name, help) = (
+                full_name("replication_operations_total"),
+                "Counter of replication operations by type (write, delete) and result (success, failure).",
+            );
             snapshot.add(&name, help, &[("operation", operation), ("result", result)], count as f64);
         }
     }

@@ -10,20 +10,25 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge};
 use super::family::{Snapshot, counter, counters, full_name, gauge};
 use super::per_thread::{Counts, Durations, PerThread};
 
-pub(crate) static READ_FAILURES: LazyLock<IntCounter> =
-    LazyLock::new(|| counter("file_read_failures", "Reads that failed, those of absent files included."));
-pub(crate) static INVALID_NEEDLES: LazyLock<IntCounter> = LazyLock::new(|| {
-    counter("file_read_invalid_needles", "Reads with a malformed file id or a wrong cookie.")
+pub(crate) static READ_FAILURES: LazyLock<IntCounter> = LazyLock::new(|| {
+    counter("file_read_failures", "Counter of overall failed file read requests from clients.")
 });
-pub(crate) static WRITE_FAILURES: LazyLock<IntCounter> =
-    LazyLock::new(|| counter("file_write_failures", "Writes and deletes that failed."));
+pub(crate) static INVALID_NEEDLES: LazyLock<IntCounter> = LazyLock::new(|| {
+    counter(
+        "file_read_invalid_needles",
+        "Counter of failed file read requests due to invalid needle IDs from clients.",
+    )
+});
+pub(crate) static WRITE_FAILURES: LazyLock<IntCounter> = LazyLock::new(|| {
+    counter("file_write_failures", "Counter of overall failed file write requests from clients.")
+});
 pub(crate) static UPLOAD_BYTES_IN_FLIGHT: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("in_flight_upload_size", "Bytes of the uploads in progress."));
+    LazyLock::new(|| gauge("in_flight_upload_size", "In flight total upload size."));
 pub(crate) static DOWNLOAD_BYTES_IN_FLIGHT: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("in_flight_download_size", "Bytes of the downloads in progress."));
+    LazyLock::new(|| gauge("in_flight_download_size", "In flight total download size."));
 
 static EVENTS: LazyLock<IntCounterVec> =
-    LazyLock::new(|| counters("handler_total", "Notable turns that requests took.", &["type"]));
+    LazyLock::new(|| counters("handler_total", "Counter of volume server handlers.", &["type"]));
 
 /// What is timed: a request by its method, or one step of a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,16 +68,16 @@ fn answers(tallies: &PerThread<Tally>) -> impl Iterator<Item = (u16, u64)> {
 pub(super) fn measure(snapshot: &mut Snapshot) {
     for (label, tallies) in LABELS.into_iter().zip(&TALLIES).filter(|(_, tallies)| tallies.is_used()) {
         for (status, count) in answers(tallies) {
-            let help = "Needle requests answered, by method and status.";
+            let help = "Counter of volume server requests.";
             let labels = [("code", &*status.to_string()), ("type", label)];
             snapshot.add(&full_name("request_total"), help, &labels, count as f64);
         }
         let labels = [("type", label)];
         let in_flight: i64 = tallies.all().map(|tally| tally.in_flight.load(Relaxed)).sum();
-        let help = "Needle requests and write steps in progress.";
+        let help = "Current number of in-flight requests being handled by volume server.";
         snapshot.add(&full_name("in_flight_requests"), help, &labels, in_flight as f64);
         let durations = tallies.all().map(|tally| &tally.durations);
-        let help = "Time taken by needle requests and by the steps of a write.";
+        let help = "Bucketed histogram of volume server request processing time.";
         Durations::report(durations, snapshot, &full_name("request_seconds"), help, &labels);
     }
 }

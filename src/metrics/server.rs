@@ -9,14 +9,15 @@ use super::family::{Snapshot, counters, gauge};
 use super::store::StoreState;
 use crate::config::{HttpSettings, SEAWEEDFS_VERSION, ServerAddress, VERSION};
 
-static START_TIME: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("start_time_seconds", "When the server started, in seconds since 1970."));
+static START_TIME: LazyLock<IntGauge> = LazyLock::new(|| {
+    gauge("start_time_seconds", "Start time of the volume server, as seconds since UNIX epoch.")
+});
 static UPLOAD_LIMIT: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("concurrent_upload_limit", "Limit on upload bytes in flight; 0 means none."));
+    LazyLock::new(|| gauge("concurrent_upload_limit", "Limit total concurrent upload size."));
 static DOWNLOAD_LIMIT: LazyLock<IntGauge> =
-    LazyLock::new(|| gauge("concurrent_download_limit", "Limit on download bytes in flight; 0 means none."));
+    LazyLock::new(|| gauge("concurrent_download_limit", "Limit total concurrent download size."));
 static DISCONNECTIONS: LazyLock<IntCounterVec> = LazyLock::new(|| {
-    counters("master_disconnections", "Heartbeat streams that broke, by master.", &["address"])
+    counters("master_disconnections", "Number of master server disconnections.", &["address"])
 });
 
 pub(super) fn record_start(http: &HttpSettings) {
@@ -47,5 +48,5 @@ pub(super) fn measure(snapshot: &mut Snapshot, store: &StoreState) {
         ("sizelimit", if store.four_byte_offsets { "30GB" } else { "8000GB" }),
         ("version", SEAWEEDFS_VERSION),
     ];
-    snapshot.add("SeaweedFS_build_info", "Always 1; the labels describe this build.", &labels, 1.0);
+    snapshot.add("SeaweedFS_build_info", "A metric with a constant '1' value labeled by version, commit, sizelimit, goos, and goarch from which SeaweedFS was built.", &labels, 1.0);
 }

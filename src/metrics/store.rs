@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::family::{Snapshot, full_name};
 
-const VOLUMES_HELP: &str = "Volumes and shards held.";
-const SIZE_HELP: &str = "Bytes in volumes and in shards, and how many of the former are deleted.";
+const VOLUMES_HELP: &str = "Number of volumes or shards.";
+const SIZE_HELP: &str = "Actual disk size used by volumes.";
 
 #[derive(Debug, Default)]
 pub(crate) struct StoreState {
@@ -62,15 +62,20 @@ impl StoreState {
 
         add(
             "max_volumes",
-            "Most volumes that this server takes.",
+            "Maximum number of volumes.",
             &[],
             self.folders.iter().map(|folder| folder.max_volumes).sum(),
         );
-        add("storage_io_error_total", "Calls that a disk failed with EIO.", &[], self.io_errors);
+        add(
+            "storage_io_error_total",
+            "Counter of storage read/write EIO errors on volumes and EC shards.",
+            &[],
+            self.io_errors,
+        );
         for (kind, count) in [("ec_shard", self.quarantined_shards), ("volume", self.quarantined_volumes)] {
             add(
                 "io_quarantine",
-                "Volumes and shards out of service because their files or their disk have failed.",
+                "Number of volumes or EC shards quarantined due to storage IO errors.",
                 &[("kind", kind)],
                 count,
             );
@@ -90,14 +95,9 @@ impl StoreState {
         );
         for folder in &self.folders {
             let labels = |kind| [("name", &*folder.name), ("type", kind)];
-            add(
-                "disk_error_status",
-                "1 if the folder cannot be used.",
-                &labels("error"),
-                folder.failed.into(),
-            );
+            add("disk_error_status", "Disk error status", &labels("error"), folder.failed.into());
             for (kind, bytes) in folder.space() {
-                add("resource", "Bytes on the disk of each folder.", &labels(kind), bytes);
+                add("resource", "Resource usage", &labels(kind), bytes);
             }
         }
 
@@ -141,7 +141,7 @@ impl StoreState {
                 ("noWriteCanDelete", sum(|volume| volume.takes_only_deletes.into())),
                 ("noWriteOrDelete", sum(|volume| volume.refuses_changes.into())),
             ] {
-                add("read_only_volumes", "Read-only volumes, in all and by cause.", &labels(kind), count);
+                add("read_only_volumes", "Number of read only volumes.", &labels(kind), count);
             }
         }
 

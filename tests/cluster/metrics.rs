@@ -57,11 +57,9 @@ pub fn is_ours_alone(line: &str) -> bool {
         .any(|family| line.contains(&format!("volumeServer_{family}")))
 }
 
-/// Every type line and sample of the volume server's families, with the values that do not depend on the moment.
+/// Every help text, type and sample of the volume server's families, with the values that do not depend on the moment.
 fn comparable(text: &str) -> BTreeMap<String, String> {
-    let lines = text.lines().filter(|line| {
-        line.contains("SeaweedFS_volumeServer_") && !line.starts_with("# HELP") && !is_ours_alone(line)
-    });
+    let lines = text.lines().filter(|line| line.contains("SeaweedFS_volumeServer_") && !is_ours_alone(line));
     let sample = |line: &str| {
         let (series, value) = line.rsplit_once(' ').unwrap();
         let varies = ["_seconds_bucket", "_seconds_sum", "_time_seconds", "_resource{"]
@@ -94,17 +92,49 @@ fn the_same_work_gives_the_series_and_counts_of_go() {
         .collect();
     assert!(go.len() > 200 && differences.is_empty(), "{}", differences.join("\n"));
 
+    // The absent volume counts. The malformed id, the wrong cookies and the deleted files do not.
+    assert_eq!(ours["SeaweedFS_volumeServer_file_read_invalid_needles"], "1");
+
     let [go, ours] = &scrapes;
-    for line in go
-        .lines()
-        .filter(|line| line.starts_with("# TYPE process_") || line.starts_with("# TYPE SeaweedFS_build"))
-    {
+    for line in go.lines().filter(|line| {
+        line.starts_with('#') && (line.contains(" process_") || line.contains(" SeaweedFS_build"))
+    }) {
         assert!(ours.contains(line), "{line} is missing");
     }
     for family in
         ours.lines().filter_map(|line| line.strip_prefix("# TYPE SeaweedFS_volumeServer_")?.split(' ').next())
     {
         assert!(MANUAL.contains(&format!("`{family}`")), "{family} is not in the manual");
+    }
+}
+
+/// A push gateway complains of a family that two senders describe differently.
+#[test]
+#[ignore = "needs Go from conda-forge"]
+fn every_release_describes_the_shared_families_as_we_do() {
+    let cluster = Cluster::start();
+    let descriptions = |(volume_id, builder): (u32, VolumeServerBuilder)| -> BTreeMap<String, String> {
+        let port = Port::reserve();
+        let server = builder.flags([format!("-metricsPort={port}")]).start();
+        server.allocate(volume_id);
+        Blobs::default().fill(&server, volume_id, 1);
+        let (rpc, preallocate) = (server.rpc(), 0);
+        rpc.stream(Client::vacuum_volume_compact, pb::VacuumVolumeCompactRequest { volume_id, preallocate })
+            .unwrap();
+        rpc.call(Client::vacuum_volume_commit, pb::VacuumVolumeCommitRequest { volume_id }).unwrap();
+        let describe = |line: &str| {
+            let [_, what, family, text] = line.splitn(4, ' ').collect::<Vec<_>>()[..] else { return None };
+            line.starts_with('#').then(|| (format!("{what} {family}"), text.to_owned()))
+        };
+        port.get("/metrics").send().text().lines().filter_map(describe).collect()
+    };
+    let ours = descriptions((9, cluster.volume_server(Ours)));
+    let releases = [Release::V4_09, Release::V4_18, Release::V4_44, Release::V4_48];
+    for (volume_id, release) in (1..).zip(releases) {
+        let mut shared = descriptions((volume_id, cluster.volume_server(Go).release(release)));
+        shared.retain(|family, _| ours.contains_key(family));
+        assert!(shared.len() > 40, "{release:?} shares only {shared:?}");
+        shared.iter().for_each(|(family, text)| assert_eq!(&ours[family], text, "{release:?} {family}"));
     }
 }
 

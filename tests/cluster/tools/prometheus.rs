@@ -75,7 +75,7 @@ fn metrics_are_pushed_to_the_gateway_that_the_master_names() {
     wait_until("a push has failed", || server.log().contains("cannot push metrics"));
 
     let flags = [format!("--web.listen-address={}", port.address()), "--persistence.file=".into()];
-    let _gateway = start(&cluster.sandbox, "prometheus-pushgateway", flags);
+    let gateway = start(&cluster.sandbox, "prometheus-pushgateway", flags);
     server.upload(Fid::new(1, 1), b"counted").expect(201);
     let sample = format!(
         r#"request_total{{code="201",instance="{}",job="volumeServer",type="POST"}} 1"#,
@@ -84,6 +84,13 @@ fn metrics_are_pushed_to_the_gateway_that_the_master_names() {
     wait_until("the gateway has the upload", || {
         port.get("/metrics").try_send().is_ok_and(|all| all.text().contains(&sample))
     });
+
+    let go = cluster.volume_server(Go).start();
+    go.allocate(2);
+    go.upload(Fid::new(2, 1), b"counted").expect(201);
+    let sample = sample.replace(&server.address(), &go.address());
+    wait_until("the gateway has Go's upload too", || port.get("/metrics").send().text().contains(&sample));
+    assert!(!gateway.log().contains("inconsistent"), "{}", gateway.log());
 }
 
 #[test]
