@@ -18,6 +18,7 @@ mod pool;
 mod read_only;
 mod salvage;
 mod scratch;
+mod sharing;
 mod system;
 mod throttle;
 
@@ -40,6 +41,7 @@ pub(crate) use incoming::Incoming;
 pub(crate) use patch::{Patched, Patches};
 pub(crate) use pool::background;
 pub(crate) use scratch::{Page, Scratch};
+pub(crate) use sharing::Marks;
 pub(crate) use system::{Open, Space, Stat};
 pub(crate) use throttle::Throttle;
 

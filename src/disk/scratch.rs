@@ -1,15 +1,7 @@
 //! Room on a disk for data that would otherwise fill memory. The file has no name, so it ends with the process
 //! and can never be stale.
 
-use std::{
-    collections::BTreeMap,
-    io,
-    path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::{collections::BTreeMap, io, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -42,9 +34,8 @@ pub(crate) struct Page {
 
 impl Scratch {
     pub(super) fn create(disk: &Disk, dir: &Path) -> Result<Arc<Self>> {
-        // Several folders may share one `-dir.idx`.
-        static CREATED: AtomicU64 = AtomicU64::new(0);
-        let name = format!("scratch{}", CREATED.fetch_add(1, Ordering::Relaxed));
+        // Several folders and servers may share one `-dir.idx`.
+        let name = format!("scratch-{}", uuid::Uuid::new_v4().simple());
         // Never committed, so it loses its name right here.
         let file = disk.stage(&dir.join(name))?.file().clone();
         Ok(Arc::new(Self { file, slots: Mutex::default() }))

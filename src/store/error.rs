@@ -25,6 +25,8 @@ pub(crate) enum StoreError {
     NotEmpty(VolumeId),
     #[error("cannot load volume {0}: {1}")]
     Open(VolumeId, OpenError),
+    #[error("the index {0:?} belongs to another server's replica; give each server a -dir.idx of its own")]
+    IndexInUse(PathBuf),
     #[error("ec volume {0} not found")]
     NoShards(VolumeId),
     #[error("ec volume {0}: {1}")]

@@ -51,6 +51,7 @@ impl Store {
                 return Err(StoreError::Exists(id));
             }
         }
+        let _index = self.index_dir.reserve(&name)?;
         let location = self.place(&disk_type).ok_or(StoreError::NoRoom)?;
         let volume =
             Volume::create(location.files(name), blueprint).map_err(|error| StoreError::Open(id, error))?;
@@ -113,6 +114,7 @@ impl Store {
                 }
             }
         }
+        self.release_indexes(|other| *other == name);
         Ok(object)
     }
 

@@ -43,7 +43,7 @@ impl DiskLocation {
     ) -> Result<Self, StartError> {
         let unusable = |cause| StartError::Folder { flag: "dir", cause };
         let folder = Arc::new(Folder::new(disk, settings.dir.clone(), index_dir));
-        let lock = lock(&folder.disk, &folder.data_dir, "dir")?;
+        let lock = lock(&folder.disk, &folder.data_dir)?;
         let uuid = identify(&folder).map_err(unusable)?;
         let identity = folder.disk.stat(&folder.data_dir).map_err(unusable)?.map(|stat| stat.identity);
         let (vitals, space) = Default::default();
@@ -105,6 +105,14 @@ impl DiskLocation {
         VolumeFiles { folder: self.folder.clone(), name }
     }
 
+    /// Whether there is a plain volume of this name here whose index belongs in `-dir.idx`.
+    pub(super) fn keeps_index_apart(&self, name: &VolumeName) -> bool {
+        let files = self.files(name.clone());
+        self.folder.index_dir != self.folder.data_dir
+            && files.exist().unwrap_or(true)
+            && !self.folder.disk.exists(&files.in_data_dir("idx")).unwrap_or(false)
+    }
+
     /// The names that have a `.dat` or a `.vif` here, and so may be volumes.
     pub(super) fn candidates(&self) -> disk::Result<BTreeSet<VolumeName>> {
         let listing = self.folder.disk.list(&self.folder.data_dir)?;
@@ -114,8 +122,8 @@ impl DiskLocation {
 }
 
 /// `None` on a file system that has no locks, which is no reason to refuse it.
-pub(super) fn lock(disk: &Disk, dir: &Path, flag: &'static str) -> Result<Option<FolderLock>, StartError> {
-    let unusable = |cause| StartError::Folder { flag, cause };
+fn lock(disk: &Disk, dir: &Path) -> Result<Option<FolderLock>, StartError> {
+    let unusable = |cause| StartError::Folder { flag: "dir", cause };
     let listing = disk.list(dir).map_err(unusable)?;
     let lock = match disk.lock(dir) {
         Ok(lock) => Some(lock),
@@ -125,13 +133,17 @@ pub(super) fn lock(disk: &Disk, dir: &Path, flag: &'static str) -> Result<Option
             None
         }
     };
-    // Nobody else is writing here, so half-written files are what a crash left.
+    remove_staged(disk, dir, &listing);
+    Ok(lock)
+}
+
+/// Where nobody else is writing, half-written files are what a crash left.
+pub(super) fn remove_staged(disk: &Disk, dir: &Path, listing: &[String]) {
     for file in listing.iter().filter(|file| Disk::is_staged(file)) {
         if let Err(error) = disk.delete(&dir.join(file), "it was never finished") {
             tracing::warn!("{error}");
         }
     }
-    Ok(lock)
 }
 
 fn identify(folder: &Folder) -> disk::Result<String> {

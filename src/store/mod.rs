@@ -7,6 +7,7 @@ mod capacity;
 mod claims;
 mod error;
 mod health;
+mod index_directory;
 mod index_memory;
 mod lifecycle;
 mod location;
@@ -38,9 +39,8 @@ pub(crate) use state::ServerState;
 use tokio::sync::Notify;
 pub(crate) use transfer::{Offer, Purpose, TransferError};
 
-use self::{claims::Claims, index_memory::IndexMemory};
+use self::{claims::Claims, index_directory::IndexDirectory, index_memory::IndexMemory};
 use crate::{
-    disk::FolderLock,
     format::{OffsetWidth, VolumeId},
     remote::Backends,
     volume::Volume,
@@ -65,7 +65,7 @@ pub(crate) struct Store {
     backends: Arc<Backends>,
     /// Wakes the task that attaches tiered volumes.
     volumes_edited: Notify,
-    _index_dir_lock: Option<FolderLock>,
+    index_dir: IndexDirectory,
 }
 
 #[derive(Clone)]

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use super::{DiskLocation, Mounted, Store, StoreError};
+use super::{DiskLocation, Mounted, Store, StoreError, index_directory::Reservation};
 use crate::{
     format::{OffsetWidth, VolumeName},
     volume::{Arrival, Volume, VolumeFiles},
@@ -18,11 +18,13 @@ pub(crate) struct Berth {
     location: Arc<DiskLocation>,
     /// Replicas in other folders or under other names, which would come back at the next start.
     rivals: Vec<VolumeFiles>,
+    _index: Reservation,
 }
 
 impl Store {
     /// Finds room for `len` bytes: if it can, where the volume is now, since that takes no further slot.
     pub(crate) fn berth(&self, name: VolumeName, disk_type: &str, len: u64) -> Result<Berth, StoreError> {
+        let _index = self.index_dir.reserve(&name)?;
         let has_space = |location: &DiskLocation| location.takes_more() && location.space().free > len;
         let present = self.mounted(name.id).ok();
         let location = (present.as_ref().map(|present| present.location.clone()))
@@ -42,13 +44,13 @@ impl Store {
         rivals.extend(present.map(|present| present.volume.files().clone()).filter(|old| old.name != name));
         // A rival's index may have the very name in `-dir.idx` that the copy's would get.
         let cpx = if rivals.is_empty() { files.path("cpx")? } else { files.in_data_dir("cpx") };
-        Ok(Berth { files, cpx, location, rivals })
+        Ok(Berth { files, cpx, location, rivals, _index })
     }
 
     /// Mounts the copy in place of whatever had its id.
     pub(crate) fn install(
         &self,
-        Berth { files, location, rivals, .. }: Berth,
+        Berth { files, location, rivals, _index, .. }: Berth,
         arrival: Arrival,
         width: OffsetWidth,
     ) -> Result<Arc<Volume>, StoreError> {

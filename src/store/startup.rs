@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{
-    Claims, DiskLocation, IndexMemory, Mounted, ServerState, StartError, Store, StoreError, location,
+    Claims, DiskLocation, IndexDirectory, IndexMemory, Mounted, ServerState, StartError, Store, StoreError,
     shards::Hidden,
 };
 use crate::{
@@ -38,6 +38,9 @@ impl Store {
     }
 
     pub(super) fn open_on(settings: &StoreSettings, disk: impl Fn() -> Disk) -> Result<Self, StartError> {
+        let own_index_dir =
+            settings.index_dir.as_ref().filter(|dir| settings.folders.iter().all(|f| f.dir != **dir));
+        let index_dir = own_index_dir.map(|dir| IndexDirectory::open(&disk(), dir)).transpose()?;
         let (mut locations, mut failed_folders, mut failure) = (Vec::new(), Vec::new(), None);
         for (id, folder) in (0..).zip(&settings.folders) {
             match DiskLocation::open(disk(), id, folder.clone(), settings.index_dir.clone()) {
@@ -54,9 +57,6 @@ impl Store {
         if let Some(error) = failure.filter(|_| locations.is_empty()) {
             return Err(error);
         }
-        let own_index_dir =
-            settings.index_dir.as_ref().filter(|dir| settings.folders.iter().all(|f| f.dir != **dir));
-        let index_dir_lock = own_index_dir.map(|dir| location::lock(&disk(), dir, "dir.idx")).transpose()?;
 
         let store = Self {
             state: ServerState::load(&locations[0].folder)
@@ -77,7 +77,7 @@ impl Store {
             changed: Notify::new(),
             backends: Arc::default(),
             volumes_edited: Notify::new(),
-            _index_dir_lock: index_dir_lock.flatten(),
+            index_dir: index_dir.unwrap_or_default(),
         };
         store.load_volumes(&store.load_shards(true));
         for location in &store.locations {
@@ -161,6 +161,9 @@ impl Store {
         fallback_width: &OnceLock<OffsetWidth>,
     ) -> Result<Mounted, StoreError> {
         for (at, (location, name)) in candidates.iter().enumerate() {
+            let reserved = location.keeps_index_apart(name).then(|| self.index_dir.reserve(name)).transpose();
+            let _index =
+                reserved.inspect_err(|error| drop(self.unloadable.lock().insert(id, error.to_string())))?;
             let fallback =
                 || *fallback_width.get_or_init(|| self.declared_width().unwrap_or(OffsetWidth::Five));
             let volume = match Volume::open(location.files(name.clone()), fallback) {

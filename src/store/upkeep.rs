@@ -3,9 +3,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{DiskLocation, Mounted, Store, health::Rounds};
+use super::{DiskLocation, Mounted, Store, health::Rounds, index_directory::Index};
 use crate::{
     disk,
+    format::{ShardSet, VolumeName},
     volume::{Age, Status},
 };
 
@@ -35,10 +36,35 @@ impl Store {
                     store.rebuild_lost_indexes(&location);
                     store.fit_indexes(&location);
                 }
+                if location.id == store.locations[0].id {
+                    store.release_indexes(|_| true);
+                }
                 rounds
             })
             .await;
         }
+    }
+
+    /// Lets the servers that share `-dir.idx` have those of these names that no directory here has files of.
+    pub(super) fn release_indexes(&self, among: impl Fn(&VolumeName) -> bool) {
+        let may_hold = |location: &DiskLocation, name: &VolumeName, index| {
+            let shards = location.shard_files(name);
+            let has_shard = |id| shards.disk().exists(&shards.shard(id)).unwrap_or(true);
+            location.fault().is_some()
+                || match index {
+                    Index::Plain => location.files(name.clone()).exist().unwrap_or(true),
+                    Index::Encoded => ShardSet::ALL.iter().any(has_shard),
+                }
+        };
+        self.index_dir.release(|name, index| {
+            let is_mounted = match index {
+                Index::Plain => self.volume(name.id).is_ok(),
+                Index::Encoded => self.encoded(name.id).is_some(),
+            };
+            is_mounted
+                || !among(name)
+                || self.locations.iter().any(|location| may_hold(location, name, index))
+        });
     }
 
     fn rebuild_lost_indexes(&self, location: &DiskLocation) {

@@ -32,6 +32,7 @@ mod offset_widths;
 mod reflection;
 mod same_files;
 mod security;
+mod shared_indexes;
 mod shipping;
 mod signals;
 mod tiers;

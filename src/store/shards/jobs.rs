@@ -59,6 +59,7 @@ impl Store {
     /// of one that is here already only if that has nothing more than the shards.
     pub(crate) fn decode(&self, job: &ShardJob, cancel: &CancellationToken) -> Result<(), StoreError> {
         let (name, id, failed) = (&job.name, job.name.id, of_volume(job.name.id));
+        let _index = self.index_dir.reserve(name)?;
         let current = || self.encoded_as(name)?.ok_or(StoreError::NoShards(id));
         let (encoded, inventory) = (current()?, self.inventory(name));
         let holding = inventory.holdings.iter().find(|holding| holding.has_plain_volume());

@@ -103,7 +103,7 @@ impl Store {
 }
 
 impl DiskLocation {
-    fn shard_files(&self, name: &VolumeName) -> ShardFiles {
+    pub(super) fn shard_files(&self, name: &VolumeName) -> ShardFiles {
         ShardFiles { disk_id: self.id, folder: self.folder.clone(), name: name.clone() }
     }
 }

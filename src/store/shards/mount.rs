@@ -76,6 +76,7 @@ impl Store {
         more: ShardSet,
     ) -> Result<EncodedVolume, StoreError> {
         let mounted = self.encoded_as(name)?;
+        self.index_dir.note_shards(name);
         let wanted = |holding: &Holding| {
             mounted.as_ref().map_or(more, |volume| volume.on_disk(holding.files.disk_id).union(more))
         };

@@ -95,7 +95,7 @@ impl Store {
             shards.iter().try_for_each(|id| files.disk().delete(&files.shard(id), ON_REQUEST))?;
         }
         match self.inventory(name).of_every_folder()? {
-            inventory if inventory.has_shards() => Ok(()),
+            inventory if inventory.has_shards() || self.index_dir.has_shards_elsewhere(name) => Ok(()),
             inventory => Ok(inventory.discard(|_| true, "the server's last shard is gone")?),
         }
     }

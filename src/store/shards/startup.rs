@@ -27,6 +27,7 @@ impl Store {
         // In the order of their ids, which is what keeps two callers from waiting for each other.
         let _claims: Vec<_> = ids.into_iter().map(|id| self.shards.claims.claim(id)).collect();
         self.in_parallel(found, |name| {
+            self.index_dir.note_shards(&name);
             let mut inventory = self.inventory(&name);
             if at_start && let Err(error) = inventory.set_garbled_infos_aside() {
                 tracing::warn!("ec volume {}: {error}", name.id);
