@@ -96,7 +96,7 @@ pub(super) struct Flags {
     /// Older name of -minFreeSpace, which overrides it
     #[arg(long = "minFreeSpacePercent", value_name = "LIST", default_value = "1", help_heading = "Storage")]
     pub min_free_percent: String,
-    /// Folder for index files. Unset: beside the data
+    /// Folder for index files, which is created if it is missing. Unset: beside the data
     #[arg(long = "dir.idx", value_name = "DIR", default_value = "", help_heading = "Storage")]
     pub index_dir: String,
     /// Needle index: memory, leveldb, leveldbMedium or leveldbLarge; redb may stand for leveldb
@@ -168,6 +168,13 @@ pub(super) struct Flags {
     /// Check the checksum for ranges of needles over 1 MiB too, which reads the whole needle
     #[arg(long = "verifyRanges", default_value = "false", help_heading = "Maintenance")]
     pub verify_ranges: bool,
+    /// Accepted because Go 4.31 to 4.34 have it; shards always get checksums
+    #[arg(long = "ec.bitrotChecksum", default_value = "true", help_heading = "Maintenance")]
+    _shard_checksums: bool,
+    /// Accepted because Go 4.31 to 4.34 have it; a shard's checksums always cover 16 MiB each
+    #[arg(long = "ec.bitrotBlockSizeMB", value_name = "MIB", default_value = "16")]
+    #[arg(value_parser = values::mebibytes, help_heading = "Maintenance")]
+    _shard_checksum_block: u64,
 
     /// IP addresses and CIDR ranges that may write. Unset: all
     #[arg(long = "whiteList", value_name = "LIST", default_value = "", help_heading = "Security")]

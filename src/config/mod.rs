@@ -54,7 +54,8 @@ pub(crate) fn from_process() -> Result<Settings, ConfigError> {
 ///
 /// It looks outside its parameters only to read `-options` files and, with no `-ip`, to list this host's addresses.
 pub(crate) fn parse(args: &[impl AsRef<str>], env: &Environment) -> Result<Settings, ConfigError> {
-    let given = sources::gather(args, env)?;
+    let mut given = sources::gather(args, env)?;
+    given.warnings.extend(given.values.iter_mut().filter_map(notices::modernize));
     let flags = flags::Flags::check(&given.values)?;
     let mut settings = resolve::settings(flags, env)?;
     settings.warnings = given.warnings;

@@ -60,6 +60,15 @@ impl Default for ProbeSettings {
 }
 
 impl ProbeSettings {
+    /// Nothing here protects the server, so as in Go, a file that cannot be used is no reason not to start. It may
+    /// well be an `-options` file that has this name.
+    pub(crate) fn load_or_default(places: &SecuritySettings) -> Self {
+        Self::load(places).unwrap_or_else(|error| {
+            tracing::warn!("starting without these settings for the disk probe: {error}");
+            Self::load(&SecuritySettings { search_path: Vec::new(), ..places.clone() }).unwrap_or_default()
+        })
+    }
+
     /// The file is looked for where `security.toml` is, and the same variables override it.
     pub(crate) fn load(places: &SecuritySettings) -> Result<Self, DocumentError> {
         let settings = Self::read(&Document::load(&SCHEMA, None, &places.search_path, &places.overrides)?)?;

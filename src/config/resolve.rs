@@ -211,10 +211,10 @@ fn log(flags: &Flags, env: &Environment) -> Result<LogSettings> {
 
 /// The path that a flag names, if any. The shell leaves the `~` of `-dir=~/data` alone, so it falls to us.
 pub(super) fn expand_home(text: &str, env: &Environment) -> Option<PathBuf> {
-    match (Path::new(text).strip_prefix("~"), env.get("HOME")) {
-        (Ok(rest), Some(home)) => Some(Path::new(home).join(rest)),
-        _ => (!text.is_empty()).then(|| text.into()),
-    }
+    // A service that runs as root often has no HOME, and Go asks the user database.
+    let home = || env.get("HOME").map(PathBuf::from).or_else(std::env::home_dir);
+    let expanded = Path::new(text).strip_prefix("~").ok().and_then(|rest| Some(home()?.join(rest)));
+    expanded.or_else(|| (!text.is_empty()).then(|| text.into()))
 }
 
 fn items(list: &str) -> impl Iterator<Item = &str> {

@@ -51,7 +51,7 @@ impl Gathered {
     fn add_arguments<'a>(
         &mut self,
         command: &Command,
-        mut args: impl Iterator<Item = &'a str>,
+        mut args: impl Iterator<Item = &'a str> + Clone,
     ) -> Result<(), ConfigError> {
         let mut seen_command_word = false;
         let mut bare_switch = None;
@@ -65,6 +65,8 @@ impl Gathered {
                         self.values.retain(|given| given.flag != "options");
                         continue;
                     }
+                    // What a script's closing `"$EXTRA"` leaves. Go drops nothing for it.
+                    ("", _) if args.clone().all(str::is_empty) => break,
                     ("help", _) if !seen_command_word => return Err(help()),
                     ("version", _) if !seen_command_word => return Err(version()),
                     (_, Some(flag)) => {

@@ -109,7 +109,7 @@ fn a_mistake_is_one_line_with_the_flag_and_the_value() {
     for (line, message) in [
         ("-port=http", r#"invalid value "http" for -port: expected a port"#),
         ("-port=60000", "set -port.grpc"),
-        ("-index=btree", r#""btree" for -index:"#),
+        ("-index=levledb", r#""levledb" for -index:"#),
         ("-readMode=Proxy", r#""Proxy" for -readMode:"#),
         ("-pprof=yes", r#""yes" for -pprof: expected true or false"#),
         ("-inflightUploadDataTimeout=60", "with a unit"),
@@ -140,6 +140,19 @@ fn a_flag_without_effect_warns() {
     let all = settings("-pulseSeconds=1 -index=redbLarge");
     assert_eq!(all.store.index_kind, IndexKind::DiskLarge);
     assert_eq!(all.warnings[0], "-pulseSeconds=1 has no effect: heartbeats are always 5 s apart");
+}
+
+#[test]
+fn stale_settings_mean_what_they_mean_to_go() {
+    let all = settings(
+        "-index=boltdb -compactionMBps=-1 -idleTimeout -1 -ec.bitrotChecksum=false -ec.bitrotBlockSizeMB=16",
+    );
+    assert_eq!(all.store.index_kind, IndexKind::Memory);
+    assert_eq!((all.maintenance.compaction_bytes_per_second, all.network.idle_timeout), (None, None));
+    assert_eq!(all.warnings[0], "-index=boltdb is taken as -index=memory, as Go takes it");
+    assert_eq!(all.warnings.len(), 4, "{:?}", all.warnings);
+    assert_eq!(parse(&["-rack", "", "-id=a", "", ""], &Environment::new()).unwrap().cluster.id, "a");
+    assert!(parse(&["", "-id=a"], &Environment::new()).is_err());
 }
 
 #[test]

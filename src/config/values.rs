@@ -78,10 +78,11 @@ pub(super) fn duration(text: &str) -> Parsed<Duration> {
 /// A percentage, or a size such as `10GiB` or `500 MB`.
 pub(super) fn min_free_space(text: &str) -> Parsed<MinFreeSpace> {
     const EXPECTED: &str = "expected a percentage from 0 to 100, or a size such as 10GiB";
-    let (count, unit) = leading_decimal(text).ok_or(EXPECTED)?;
+    let (count, unit) =
+        text.parse().ok().map(|count| (count, "")).or_else(|| leading_decimal(text)).ok_or(EXPECTED)?;
     let unit = unit.trim().to_ascii_lowercase();
     if unit.is_empty() || unit == "%" {
-        return if count <= 100.0 { Ok(MinFreeSpace::Percent(count)) } else { Err(EXPECTED) };
+        return if (0.0..=100.0).contains(&count) { Ok(MinFreeSpace::Percent(count)) } else { Err(EXPECTED) };
     }
     let prefix = unit.strip_suffix('b').unwrap_or(&unit);
     let (prefix, base) = prefix.strip_suffix('i').map_or((prefix, 1000_f64), |prefix| (prefix, 1024.0));
@@ -181,6 +182,7 @@ mod tests {
     #[test]
     fn free_space_is_a_percentage_or_a_size() {
         assert_eq!(min_free_space("2.5"), Ok(MinFreeSpace::Percent(2.5)));
+        assert_eq!(min_free_space("1e-1"), Ok(MinFreeSpace::Percent(0.1)));
         assert_eq!(min_free_space("10GiB"), Ok(MinFreeSpace::Bytes(10 << 30)));
         assert_eq!(min_free_space("1.5 g"), Ok(MinFreeSpace::Bytes(1_500_000_000)));
         assert_eq!(min_free_space("4096B"), Ok(MinFreeSpace::Bytes(4096)));

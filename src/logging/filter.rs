@@ -4,7 +4,6 @@ use tracing::Level;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 
-use super::LogError;
 use crate::config::{LogSettings, VerboseFiles};
 
 const OUR_CRATE: &str = env!("CARGO_CRATE_NAME");
@@ -15,15 +14,21 @@ pub(super) struct Verbosity {
 }
 
 impl Verbosity {
-    pub(super) fn new(settings: &LogSettings) -> Result<Self, LogError> {
-        let targets = match &settings.directives {
-            Some(text) => text.parse().map_err(|_| LogError::Directives(text.clone()))?,
-            // The libraries' own debugging would drown ours; RUST_LOG can still ask for it.
-            None => {
-                Targets::new().with_default(Level::WARN).with_target(OUR_CRATE, level(settings.verbosity))
-            }
-        };
-        Ok(Self { targets, files: settings.verbose_files.clone() })
+    /// If `RUST_LOG` cannot be used, says why.
+    pub(super) fn new(settings: &LogSettings) -> (Self, Option<String>) {
+        // The libraries' own debugging would drown ours; RUST_LOG can still ask for it.
+        let usual =
+            || Targets::new().with_default(Level::WARN).with_target(OUR_CRATE, level(settings.verbosity));
+        let (targets, complaint) =
+            match settings.directives.as_ref().map(|text| text.parse().map_err(|_| text)) {
+                Some(Ok(targets)) => (targets, None),
+                Some(Err(text)) => {
+                    let expected = "expected a list such as warn,seaweed_volume::store=debug";
+                    (usual(), Some(format!("ignoring RUST_LOG={text:?}: {expected}")))
+                }
+                None => (usual(), None),
+            };
+        (Self { targets, files: settings.verbose_files.clone() }, complaint)
     }
 
     pub(super) fn allows(&self, module_path: &str, event: Level) -> bool {
@@ -64,7 +69,7 @@ mod tests {
 
     fn verbosity(args: &[&str], rust_log: &str) -> Verbosity {
         let env = [("RUST_LOG".to_owned(), rust_log.to_owned())].into();
-        Verbosity::new(&crate::config::parse(args, &env).unwrap().log).unwrap()
+        Verbosity::new(&crate::config::parse(args, &env).unwrap().log).0
     }
 
     #[test]

@@ -5,7 +5,6 @@ mod filter;
 mod line;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 
 use parking_lot::Mutex;
 use tracing::{Event, Subscriber};
@@ -20,22 +19,22 @@ use line::Line;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LogError {
-    #[error("cannot write to -logdir {}: {source}", dir.display())]
-    Folder { dir: PathBuf, source: io::Error },
-    #[error("invalid value {0:?} for RUST_LOG: expected a list such as warn,seaweed_volume::store=debug")]
-    Directives(String),
     #[error("the log is already open")]
     AlreadyOpen,
 }
 
 /// Opens the log of this process. Every line is written at once, so nothing needs flushing at exit.
 pub(crate) fn init(settings: &LogSettings) -> Result<(), LogError> {
-    let verbosity = Verbosity::new(settings)?;
+    let (verbosity, bad_directives) = Verbosity::new(settings);
+    let (output, bad_directory) = Output::open(settings);
     let most_verbose = verbosity.most_verbose();
     let filter = filter_fn(move |site| site.is_event() && verbosity.allows(site.target(), *site.level()))
         .with_max_level_hint(most_verbose);
-    let subscriber = tracing_subscriber::registry().with(Output::open(settings)?).with(filter);
-    tracing::subscriber::set_global_default(subscriber).map_err(|_| LogError::AlreadyOpen)
+    let subscriber = tracing_subscriber::registry().with(output).with(filter);
+    tracing::subscriber::set_global_default(subscriber).map_err(|_| LogError::AlreadyOpen)?;
+    // Neither keeps Go from starting.
+    bad_directives.into_iter().chain(bad_directory).for_each(|complaint| tracing::warn!("{complaint}"));
+    Ok(())
 }
 
 struct Output {
@@ -47,21 +46,23 @@ struct Output {
 }
 
 impl Output {
-    fn open(settings: &LogSettings) -> Result<Self, LogError> {
-        let mut files = Vec::new();
+    /// If `-logdir` cannot be used, says why. Lines go to standard error for as long as that lasts.
+    fn open(settings: &LogSettings) -> (Self, Option<String>) {
+        let (mut files, mut complaint) = (Vec::new(), None);
         if let Some(folder) = &settings.files {
             for severity in [Severity::Info, Severity::Warning, Severity::Error] {
                 let mut file = RotatingFile::new(folder.clone(), line::severity_name(severity));
-                // One file is made now to prove the folder usable; the others appear with their first line.
-                if severity == Severity::Info {
-                    file.append(b"")
-                        .map_err(|source| LogError::Folder { dir: folder.dir.clone(), source })?;
+                // One file is made now to try the folder; the others appear with their first line.
+                if severity == Severity::Info
+                    && let Err(error) = std::fs::create_dir_all(&folder.dir).and_then(|()| file.append(b""))
+                {
+                    complaint = Some(format!("cannot write to -logdir {}: {error}", folder.dir.display()));
                 }
                 files.push((severity, Mutex::new(file)));
             }
         }
         let LogSettings { json, stderr_threshold, backtrace_at, .. } = settings.clone();
-        Ok(Self { json, stderr_threshold, backtrace_at, files })
+        (Self { json, stderr_threshold, backtrace_at, files }, complaint)
     }
 }
 

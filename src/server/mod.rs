@@ -15,7 +15,7 @@ use self::{
 };
 use crate::{
     cluster::Dialer,
-    config::{self, DocumentError, ProbeSettings, Settings},
+    config::{self, ProbeSettings, Settings},
     disk, grpc,
     http::{self, Api},
     logging::{self, LogError},
@@ -35,8 +35,6 @@ enum ServerError {
     Log(#[from] LogError),
     #[error(transparent)]
     Security(#[from] SecurityError),
-    #[error(transparent)]
-    Document(#[from] DocumentError),
     #[error(transparent)]
     Store(#[from] StartError),
     #[error(transparent)]
@@ -85,7 +83,7 @@ fn start(settings: Settings) -> Result<(), ServerError> {
 async fn serve(settings: Settings) -> Result<(), ServerError> {
     let mut signals = Signals::install()?;
     let security = Security::load(&settings.security)?;
-    let probe = ProbeSettings::load(&settings.security)?;
+    let probe = ProbeSettings::load_or_default(&settings.security);
     // Bound first, so that a port in use is reported before a long load and not after it.
     let ports = Ports::bind(&settings.network).await?;
     let monitoring = Monitoring::bind(&settings).await?;

@@ -14,9 +14,11 @@ impl Monitoring {
     pub(super) async fn bind(settings: &Settings) -> Result<Self, ListenError> {
         metrics::init(&settings.http);
         if let Some(port) = settings.profiling.debug_port {
-            tokio::spawn(
-                SidePort::Debug.serve(Port::bind(Ipv4Addr::LOCALHOST.into(), port, "debug.port")?.listen()?),
-            );
+            // Servers that share a machine and a command line all ask for the same one, and Go goes on without.
+            match Port::bind(Ipv4Addr::LOCALHOST.into(), port, "debug.port").and_then(Port::listen) {
+                Ok(listener) => drop(tokio::spawn(SidePort::Debug.serve(listener))),
+                Err(error) => tracing::warn!("{error}"),
+            }
         }
         let metrics = match settings.metrics.port {
             Some(port) => {

@@ -36,12 +36,11 @@ fn a_mistake_exits_with_one_line_that_names_it() {
     sandbox.write("volume.conf", "\u{feff}rack=r1\r\nport=eighty\r\n");
     for (line, status, words) in [
         ("volume -port=http", 2, &["-port", "\"http\""][..]),
-        ("volume -index=btree", 2, &["-index", "btree"]),
+        ("volume -index=levledb", 2, &["-index", "levledb"]),
         ("volume -pprof false -whiteList=10.0.0.1", 2, &["-pprof=false"]),
         ("--whitelist 10.0.0.1", 2, &["-whiteList"]),
         ("volume -options=absent.conf", 2, &["absent.conf"]),
         ("volume -options=volume.conf", 2, &["-port", "volume.conf line 2"]),
-        ("-logdir=absent volume", 1, &["-logdir", "absent"]),
     ] {
         let Finished { status: exit, stdout, stderr } = run(&sandbox, Ours, line).finish();
         assert_eq!(
@@ -50,6 +49,40 @@ fn a_mistake_exits_with_one_line_that_names_it() {
             "{line}: {stderr}"
         );
         assert!(words.iter().all(|word| stderr.contains(word)), "{line}: {stderr}");
+    }
+}
+
+#[test]
+fn stale_settings_that_go_starts_with_only_warn() {
+    let (cluster, debug_port) = (Cluster::start(), Port::reserve());
+    let _taken = std::net::TcpListener::bind(debug_port.address()).unwrap();
+    cluster.sandbox.write("volume.toml", "rack=from-file\n");
+    let flags = [
+        "-index=boltdb",
+        "-options=volume.toml",
+        "-compactionMBps=-1",
+        "-debug",
+        &format!("-debug.port={debug_port}"),
+    ];
+    let logs = cluster.sandbox.path().join("absent/logs");
+    for (volume, kind, logdir) in
+        [(1, Go, "absent/logs"), (2, Ours, "absent/logs"), (3, Ours, "volume.toml/logs")]
+    {
+        let builder = cluster.volume_server(kind).env("RUST_LOG", "a=b=c").flags(flags);
+        let server = builder.global_flags(["-logtostderr=false", &format!("-logdir={logdir}")]).start();
+        server.allocate(volume);
+        Blobs::default().fill(&server, volume, 1);
+        let status = server.rpc().call(Client::volume_server_status, pb::VolumeServerStatusRequest {});
+        assert_eq!(status.unwrap().rack, "from-file");
+        if kind == Ours {
+            for words in
+                ["-index=boltdb", "-compactionMBps=-1", "volume.toml: line 1", "-debug.port", "RUST_LOG"]
+            {
+                assert!(server.log().contains(words), "{words}: {}", server.log());
+            }
+            assert_eq!(server.log().contains("cannot write to -logdir"), logdir != "absent/logs");
+            assert!(logs.join("seaweed-volume.INFO").exists());
+        }
     }
 }
 
