@@ -61,6 +61,11 @@ impl Dialer {
         self.http_within(server, Sources::Any).await
     }
 
+    /// Like [`Dialer::http`], never encrypted.
+    pub(super) async fn plain_http(&self, server: &ServerAddress) -> io::Result<Stream> {
+        open(self.source, Sources::Any, &server.host, server.http_port).await.map(Stream::Plain)
+    }
+
     pub(super) async fn http_within(&self, server: &ServerAddress, allowed: Sources) -> io::Result<Stream> {
         connect(self.source, allowed, &self.http_tls, &server.host, server.http_port).await
     }
@@ -104,6 +109,10 @@ async fn connect(
     host: &str,
     port: u16,
 ) -> io::Result<Stream> {
+    within_time(tls.connect(host, open(source, allowed, host, port).await?)).await
+}
+
+async fn open(source: Option<IpAddr>, allowed: Sources, host: &str, port: u16) -> io::Result<TcpStream> {
     let mut failure = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
     for target in within_time(lookup_host((host, port))).await? {
         if let Some(kind) = allowed.refusal(target.ip()) {
@@ -112,7 +121,7 @@ async fn connect(
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
         }
         match within_time(connect_from(source_for(source, target.ip()), target)).await {
-            Ok(socket) => return within_time(tls.connect(host, socket)).await,
+            Ok(socket) => return Ok(socket),
             Err(error) => failure = error,
         }
     }

@@ -1,11 +1,8 @@
 //! The masters, and the calls that go to whichever of them leads.
 
-use std::{error::Error, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use futures_util::TryFutureExt;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::{Response, Status, transport::Channel};
@@ -13,7 +10,6 @@ use tonic::{Response, Status, transport::Channel};
 use super::{ClusterError, Dialer, MAX_MESSAGE_LEN, locations::LocationCache, within};
 use crate::{
     config::ServerAddress,
-    format::OffsetWidth,
     proto::master_pb::{
         GetMasterConfigurationRequest, GetMasterConfigurationResponse, PingRequest,
         VolumeMarkReadonlyRequest, seaweed_client::SeaweedClient,
@@ -21,8 +17,6 @@ use crate::{
 };
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// The master's status lists every server, but not every volume.
-const MAX_STATUS_LEN: usize = 16 << 20;
 
 pub(crate) type MasterClient = SeaweedClient<Channel>;
 
@@ -84,35 +78,6 @@ impl Masters {
         self.call(|mut master| async move { master.volume_mark_readonly(notice.clone()).await })
             .await
             .map(drop)
-    }
-
-    /// The offset width that the leader was built for.
-    pub(crate) async fn offset_width(&self) -> Result<OffsetWidth, ClusterError> {
-        let server = self.leader_first().swap_remove(0);
-        let outcome = tokio::time::timeout(CALL_TIMEOUT, self.read_offset_width(&server)).await;
-        outcome.unwrap_or_else(|late| Err(late.into())).map_err(|cause| ClusterError::Http { server, cause })
-    }
-
-    async fn read_offset_width(
-        &self,
-        master: &ServerAddress,
-    ) -> Result<OffsetWidth, Box<dyn Error + Send + Sync>> {
-        #[derive(serde::Deserialize)]
-        #[serde(rename_all = "PascalCase")]
-        struct DirStatus {
-            version: String,
-        }
-
-        let stream = TokioIo::new(self.dialer.http(master).await?);
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-        tokio::spawn(connection);
-        let request =
-            http::Request::get("/dir/status").header("host", master.http()).body(Empty::<Bytes>::new())?;
-        let body =
-            Limited::new(sender.send_request(request).await?.into_body(), MAX_STATUS_LEN).collect().await?;
-        let DirStatus { version } = serde_json::from_slice(&body.to_bytes())?;
-        let width = OffsetWidth::ALL.into_iter().find(|width| version.starts_with(width.build_name()));
-        width.ok_or_else(|| format!("its version {version:?} names no known build").into())
     }
 
     /// Makes a call on the leader. If that fails, the others are tried, since one of them may lead by now.

@@ -7,6 +7,7 @@ mod peer;
 mod peer_http;
 mod push_gateway;
 mod replica_request;
+mod scout;
 mod shards;
 
 pub(crate) use dial::{Dialer, MAX_MESSAGE_LEN, flow};
@@ -16,6 +17,7 @@ pub(crate) use peer::Peer;
 pub(crate) use peer_http::{PeerHttp, PeerRequest, PeerResponse};
 pub(crate) use push_gateway::PushGateway;
 pub(crate) use replica_request::{Forwarded, REQUEST_ID};
+pub(crate) use scout::{Choice, GoBuild, Member, Role, Scout};
 pub(crate) use shards::{ShardHolders, ShardPeers, ShardRead, joined};
 
 use std::time::Duration;
@@ -26,8 +28,6 @@ use crate::{config::ServerAddress, format::VolumeId};
 pub(crate) enum ClusterError {
     #[error("{server}: {}", describe(status))]
     Call { server: ServerAddress, status: Box<tonic::Status> },
-    #[error("{server}: {cause}")]
-    Http { server: ServerAddress, cause: Box<dyn std::error::Error + Send + Sync> },
     #[error("the master knows no place for volume {id}: {reason}")]
     NoHolder { id: VolumeId, reason: String },
 }

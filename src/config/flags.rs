@@ -73,6 +73,9 @@ pub(super) struct Flags {
     #[arg(long = "preStopSeconds", value_name = "SECONDS", default_value = "10")]
     #[arg(value_parser = values::seconds, help_heading = "Cluster")]
     pub pre_stop: Duration,
+    /// Oldest Go release that must read what this server writes, such as 4.18, or auto to ask the cluster
+    #[arg(long = "compatVersion", value_name = "RELEASE", default_value = "auto", help_heading = "Cluster")]
+    pub compat_version: String,
     /// Accepted because Helm charts pass it; heartbeats are always 5 s apart
     #[arg(long = "pulseSeconds", value_name = "SECONDS")]
     #[arg(value_parser = values::seconds, help_heading = "Cluster")]
@@ -107,7 +110,7 @@ pub(super) struct Flags {
     #[arg(long = "index.leveldbTimeout", value_name = "HOURS", default_value = "0")]
     #[arg(value_parser = values::hours, help_heading = "Storage")]
     pub index_timeout: Duration,
-    /// Offset width of new volumes: 4, 5, or auto to follow the volumes present and then the master
+    /// Offset width of new volumes: 4, 5, or auto to follow the volumes present and then the cluster
     #[arg(long = "offsetBytes", value_name = "WIDTH", default_value = "auto")]
     #[arg(value_parser = values::offset_bytes, help_heading = "Storage")]
     pub offset_bytes: OffsetBytes,

@@ -80,6 +80,12 @@ fn cluster(flags: &Flags, network: &NetworkSettings) -> Result<ClusterSettings> 
         data_center: flags.data_center.clone(),
         rack: flags.rack.clone(),
         pre_stop: flags.pre_stop,
+        compat_version: parse_each(
+            "compatVersion",
+            [&*flags.compat_version].into_iter().filter(|&text| text != "auto"),
+            |text| text.parse().map_err(|error| format!("{error}, or auto")),
+        )?
+        .pop(),
     })
 }
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Environment, ServerAddress};
+use crate::format::Release;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -50,6 +51,8 @@ pub(crate) struct ClusterSettings {
     pub rack: String,
     /// The time between leaving the master and closing the ports.
     pub pre_stop: Duration,
+    /// The Go release to write for, unless the cluster is to be asked.
+    pub compat_version: Option<Release>,
 }
 
 #[derive(Clone, Debug)]

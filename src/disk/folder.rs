@@ -2,7 +2,7 @@
 
 use std::{
     ops::Range,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering},
@@ -10,9 +10,10 @@ use std::{
     time::SystemTime,
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Disk, Result, Scratch};
+use crate::format::{Compat, VolumeInfo};
 
 pub(crate) struct Folder {
     pub(crate) disk: Disk,
@@ -24,6 +25,9 @@ pub(crate) struct Folder {
     /// Some volume may still have what that power cut tore.
     pub(super) unrecovered: AtomicBool,
     scratch: Mutex<Option<Arc<Scratch>>>,
+    compat: Mutex<Compat>,
+    /// Shared while a `.vif` is written, and held alone while one is revised.
+    infos: RwLock<()>,
 }
 
 impl Folder {
@@ -37,7 +41,35 @@ impl Folder {
             power_cut: OnceLock::new(),
             unrecovered: AtomicBool::new(false),
             scratch: Mutex::default(),
+            compat: Mutex::default(),
+            infos: RwLock::default(),
         }
+    }
+
+    /// What may be written here, for the sake of the Go programs that may come to read it.
+    pub(crate) fn compat(&self) -> Compat {
+        *self.compat.lock()
+    }
+
+    pub(crate) fn set_compat(&self, compat: Compat) {
+        *self.compat.lock() = compat;
+    }
+
+    /// Replaces a `.vif`, in the keys that the cluster knows.
+    pub(crate) fn write_info(&self, path: &Path, info: &VolumeInfo) -> Result<()> {
+        let _shared = self.infos.read();
+        let stored =
+            self.disk.read_small(path).ok().flatten().and_then(|bytes| VolumeInfo::parse(&bytes).ok()?);
+        self.disk.replace(path, &info.to_bytes_for(stored.unwrap_or_default().when_rewritten(self.compat())))
+    }
+
+    /// Replaces a `.vif` with what `revise` makes of it, if anything, and says whether it did.
+    pub(crate) fn revise_info(&self, path: &Path, revise: impl Fn(&[u8]) -> Option<Vec<u8>>) -> Result<bool> {
+        let _alone = self.infos.write();
+        let Some(revised) = self.disk.read_small(path)?.and_then(|bytes| revise(&bytes)) else {
+            return Ok(false);
+        };
+        self.disk.replace(path, &revised).map(|()| true)
     }
 
     /// The scratch file beside the indexes, made on first use.

@@ -1,5 +1,6 @@
 //! Bytes to values and back, with no I/O. `docs/disk-format.md` describes the layouts.
 
+mod compat;
 mod crc;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
@@ -14,6 +15,7 @@ mod superblock;
 mod ttl;
 mod volume_info;
 
+pub(crate) use compat::{Compat, Feature, Release};
 pub(crate) use crc::{Crc, CrcHasher};
 pub(crate) use ids::{Cookie, FileId, FileIdError, NeedleId, VolumeId};
 pub(crate) use names::{Collection, InvalidCollection, VolumeName};

@@ -204,6 +204,12 @@ impl Encoding {
         info.ec_shard_config = Some(self.config());
     }
 
+    /// Whether a release that knows only rows would misread the shards. With one small block each, both layouts
+    /// are the same.
+    pub(crate) fn differs_from_rows(&self) -> bool {
+        self.block_len.is_some_and(|len| len > SMALL_BLOCK)
+    }
+
     pub(crate) fn is_laid_out_like(&self, other: &Self) -> bool {
         (self.ratio, self.block_len) == (other.ratio, other.block_len)
     }

@@ -68,7 +68,7 @@ pub(super) async fn leave(node: &Node, _: VolumeServerLeaveRequest) -> Result<Vo
     Ok(VolumeServerLeaveResponse {})
 }
 
-/// A target must be one of our masters, or anyone could have this server probe its network.
+/// A target must be one of our masters, or a server that they list, or anyone could have this server probe its network.
 pub(super) async fn ping(
     node: &Node,
     PingRequest { target, target_type }: PingRequest,
@@ -77,12 +77,15 @@ pub(super) async fn ping(
     let start_time_ns = now_ns();
     let mut remote_time_ns = 0;
     if !target.is_empty() {
-        let master = target.parse().ok().and_then(|address| node.masters().known(&address));
-        let master = master.filter(|_| target_type == "master").ok_or_else(|| {
-            Status::invalid_argument(format!("unknown ping target {target} of type {target_type}"))
-        })?;
-        let reply = node.masters().ping(&master).await;
-        remote_time_ns = reply.map_err(|error| Status::unknown(format!("ping master {error}")))?;
+        let unknown =
+            || Status::invalid_argument(format!("unknown ping target {target} of type {target_type}"));
+        let address = target.parse().map_err(|_| unknown())?;
+        let reply = match &*target_type {
+            "master" => node.masters().ping(&node.masters().known(&address).ok_or_else(unknown)?).await,
+            "volumeServer" => node.compat().ping(&address).await.ok_or_else(unknown)?,
+            _ => return Err(unknown()),
+        };
+        remote_time_ns = reply.map_err(|error| Status::unknown(format!("ping {target_type} {error}")))?;
     }
     Ok(PingResponse { start_time_ns, remote_time_ns, stop_time_ns: now_ns() })
 }

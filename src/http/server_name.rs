@@ -30,9 +30,10 @@ impl ServerName {
     }
 
     pub(super) async fn keep_current(&self, node: &Node) -> ! {
+        let mut choices = node.compat().scout().choices();
         loop {
-            self.four_byte_offsets.store(node.release_width() == OffsetWidth::Four, Ordering::Relaxed);
-            tokio::time::sleep(REFRESH_INTERVAL).await;
+            self.four_byte_offsets.store(node.compat().last_width() == OffsetWidth::Four, Ordering::Relaxed);
+            let _ = tokio::time::timeout(REFRESH_INTERVAL, choices.changed()).await;
         }
     }
 }

@@ -16,6 +16,7 @@ use crate::volume::Access;
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
 struct Report<'a> {
+    compatibility: Value,
     disk_statuses: Vec<Disk<'a>>,
     version: String,
     /// `null` when there are none.
@@ -75,7 +76,16 @@ struct Ttl {
 pub(super) fn report(call: &Call) -> Response {
     let node = &call.api.node;
     let volumes = node.store().volumes();
+    let compat = node.compat().report();
     let report = Report {
+        compatibility: json!({
+            "Release": compat.compat.oldest().map(|release| release.to_string()),
+            "Reason": compat.reason,
+            "EcLayout": compat.shard_layout(),
+            "OffsetBytes": compat.width as u8,
+            "OffsetReason": compat.width_reason,
+            "Warnings": compat.warnings,
+        }),
         disk_statuses: node.store().locations().iter().map(|location| disk(location)).collect(),
         version: node.version(),
         volumes: (!volumes.is_empty()).then(|| volumes.values().map(volume).collect()),

@@ -2,7 +2,7 @@
 
 use super::{Node, NodeError};
 use crate::{
-    format::{OffsetWidth, Superblock, VolumeId, VolumeName},
+    format::{Superblock, VolumeId, VolumeName},
     proto::master_pb::VolumeMarkReadonlyRequest,
     store::{Allocation, Mounted},
     volume::{Access, Blueprint},
@@ -18,25 +18,8 @@ pub(crate) struct NewVolume {
 impl Node {
     pub(crate) async fn allocate(&self, new: NewVolume) -> Result<(), NodeError> {
         let NewVolume { name, disk_type, superblock, preallocate } = new;
-        let blueprint = Blueprint { superblock, width: self.offset_width().await, preallocate };
+        let blueprint = Blueprint { superblock, width: self.compat.offset_width().await, preallocate };
         self.with_store(move |store| store.allocate(Allocation { name, disk_type, blueprint })).await
-    }
-
-    /// The offset width for volumes that are new to this server. With nothing here to go by, it is that of the
-    /// master's build, which is most likely the build that an operator would go back to.
-    pub(super) async fn offset_width(&self) -> OffsetWidth {
-        if let Some(width) = self.store.usual_width().or(self.master_width.get().copied()) {
-            return width;
-        }
-        match self.masters.offset_width().await {
-            Ok(width) => *self.master_width.get_or_init(|| width),
-            Err(error) => {
-                tracing::warn!(
-                    "using 5-byte offsets, as -offsetBytes is not set and the master does not say: {error}"
-                );
-                OffsetWidth::Five
-            }
-        }
     }
 
     /// The master stops sending writes before the volume refuses them, and starts only after it takes them.

@@ -62,7 +62,7 @@ impl Node {
         let reserve = sizing.map_or(0, |sizing| sizing.volume_size_limit);
         let dat = fetch.whole(".dat", files.in_data_dir("cpd"), dat_len, reserve, progress).await?;
 
-        let width = self.offset_width().await;
+        let width = self.compat.offset_width().await;
         let arrival =
             Arrival { dat: dat.into_staged(), idx: idx.into_staged(), vif: vif.map(Incoming::into_staged) };
         let last_append_ns =

@@ -2,6 +2,7 @@
 
 mod admin;
 mod chunks;
+mod compat;
 mod completion;
 mod copy;
 mod erasure;
@@ -20,12 +21,13 @@ mod tiers;
 mod transfer;
 
 use std::sync::{
-    Arc, OnceLock,
+    Arc,
     atomic::{AtomicBool, Ordering},
 };
 
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
+pub(crate) use compat::Compatibility;
 pub(crate) use copy::{CopyError, CopyOrder};
 pub(crate) use erasure::{ShardCopy, ShardScrub};
 pub(crate) use fetch::{FetchError, FetchOrder};
@@ -38,10 +40,9 @@ use tokio_util::sync::CancellationToken;
 
 use self::healing::Healer;
 use crate::{
-    cluster::{ClusterError, Dialer, Masters, PeerHttp, ShardPeers},
+    cluster::{ClusterError, Dialer, Masters, PeerHttp, Scout, ShardPeers},
     config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
     disk,
-    format::OffsetWidth,
     remote::Mounts,
     security::{Security, Sources},
     store::{Store, StoreError},
@@ -63,8 +64,7 @@ pub(crate) struct Node {
     /// Where a caller may have us copy from.
     sources: Sources,
     maintenance: MaintenanceSettings,
-    /// The offset width of the master's build, once we have had to ask.
-    master_width: OnceLock<OffsetWidth>,
+    compat: Arc<Compatibility>,
     registered: AtomicBool,
     backends_learned: Notify,
     /// A heartbeat has left out a volume whose superblock is a guess.
@@ -109,6 +109,7 @@ impl Node {
         store: Arc<Store>,
         dialer: Arc<Dialer>,
         keys: Arc<Security>,
+        scout: Arc<Scout>,
     ) -> Self {
         let Settings { network, cluster, maintenance, security, .. } = settings;
         let identity = Identity {
@@ -122,6 +123,7 @@ impl Node {
         let masters = Arc::new(Masters::new(cluster.masters.clone(), dialer.clone()));
         let shard_peers = Arc::new(ShardPeers::new(network.address(), masters.clone(), dialer.clone()));
         Self {
+            compat: Compatibility::new(scout, masters.clone(), store.clone()),
             healer: Healer::new(
                 maintenance.self_heal,
                 network.address(),
@@ -142,7 +144,6 @@ impl Node {
             dialer,
             sources,
             maintenance: maintenance.clone(),
-            master_width: OnceLock::new(),
             registered: AtomicBool::new(false),
             backends_learned: Notify::new(),
             guess_seen: Notify::new(),
@@ -156,6 +157,7 @@ impl Node {
         tokio::spawn(self.clone().confirm_superblocks());
         tokio::spawn(self.clone().restore_indexes());
         tokio::spawn(self.clone().catch_up_with_deletes());
+        tokio::spawn(self.compat.clone().keep_current());
         self.start_scrubbers();
     }
 
@@ -171,14 +173,13 @@ impl Node {
         &self.masters
     }
 
-    /// The Go release that we stand in for, as it names itself: `8000GB 4.48`.
-    pub(crate) fn release(&self) -> String {
-        format!("{} {SEAWEEDFS_VERSION}", self.release_width().build_name())
+    pub(crate) fn compat(&self) -> &Compatibility {
+        &self.compat
     }
 
-    /// The offset width of that release's build. Finding it takes a look at every volume.
-    pub(crate) fn release_width(&self) -> OffsetWidth {
-        self.store.usual_width().or(self.master_width.get().copied()).unwrap_or(OffsetWidth::Five)
+    /// The Go release that we stand in for, as it names itself: `8000GB 4.48`.
+    pub(crate) fn release(&self) -> String {
+        format!("{} {SEAWEEDFS_VERSION}", self.compat.last_width().build_name())
     }
 
     /// The release, and our own version where Go has its commit.

@@ -14,7 +14,7 @@ use self::{
     signals::{Signal, Signals},
 };
 use crate::{
-    cluster::Dialer,
+    cluster::{Dialer, Scout},
     config::{self, ProbeSettings, Settings},
     disk, grpc,
     http::{self, Api},
@@ -22,7 +22,7 @@ use crate::{
     node::{DuplicateFolders, Node},
     profiling::{ExitProfiles, ProfileError},
     security::{Security, SecurityError},
-    store::{StartError, Store},
+    store::{AskWidth, StartError, Store},
 };
 
 /// How long requests that are under way may take once the ports are closed. Kubernetes kills after 30 s, and
@@ -88,12 +88,14 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     let ports = Ports::bind(&settings.network).await?;
     let monitoring = Monitoring::bind(&settings).await?;
     let store_settings = settings.store.clone();
-    let store = Arc::new(disk::background(move || Store::open(&store_settings)).await?);
+    let dialer = Dialer::new(ports.ip, &security);
+    let scout = Arc::new(Scout::new(&settings.cluster, Some(settings.network.address()), dialer.clone()));
+    let cluster_width = ask_width(scout.clone());
+    let store = Arc::new(disk::background(move || Store::open(&store_settings, cluster_width)).await?);
     store.start_upkeep();
     store.watch_disks(&probe);
 
-    let dialer = Dialer::new(ports.ip, &security);
-    let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone()));
+    let node = Arc::new(Node::new(&settings, store.clone(), dialer, security.clone(), scout));
     monitoring.start(&node)?;
     node.start_chores();
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
@@ -131,6 +133,16 @@ async fn serve(settings: Settings) -> Result<(), ServerError> {
     tracing::info!("stopped");
     outcome?;
     if synced { Ok(()) } else { Err(ServerError::Unsynced) }
+}
+
+/// For a volume that has neither an index entry nor a `.vif`, on a server where no other volume has.
+fn ask_width(scout: Arc<Scout>) -> AskWidth {
+    let runtime = tokio::runtime::Handle::current();
+    Box::new(move || {
+        let choice = runtime.block_on(scout.survey(None));
+        choice.warn_of_guess();
+        choice.width
+    })
 }
 
 /// Stays in the cluster until a signal says stop, leaves it, and gives clients `pre_stop` to learn of that.

@@ -17,6 +17,7 @@ mod shards;
 mod simulation;
 mod startup;
 mod state;
+mod tidy;
 mod tiers;
 mod transfer;
 mod upkeep;
@@ -36,6 +37,7 @@ pub(crate) use location::DiskLocation;
 use parking_lot::Mutex;
 pub(crate) use shards::{MountedShards, Removal, ShardJob};
 pub(crate) use state::ServerState;
+pub(crate) use tidy::tidy_infos;
 use tokio::sync::Notify;
 pub(crate) use transfer::{Offer, Purpose, TransferError};
 
@@ -61,12 +63,16 @@ pub(crate) struct Store {
     sizing: Mutex<Option<Sizing>>,
     /// What `-offsetBytes` says, unless it is `auto`.
     chosen_width: Option<OffsetWidth>,
+    cluster_width: AskWidth,
     changed: Notify,
     backends: Arc<Backends>,
     /// Wakes the task that attaches tiered volumes.
     volumes_edited: Notify,
     index_dir: IndexDirectory,
 }
+
+/// Asks the cluster for its offset width, and blocks until it has an answer or a guess.
+pub(crate) type AskWidth = Box<dyn Fn() -> OffsetWidth + Send + Sync>;
 
 #[derive(Clone)]
 pub(crate) struct Mounted {
@@ -103,18 +109,21 @@ impl Store {
     }
 
     /// The offset width for new volumes: the one asked for, or else that of most volumes here, so that the
-    /// folders go on suiting one Go build. `None` if nothing here decides it.
-    pub(crate) fn usual_width(&self) -> Option<OffsetWidth> {
-        self.chosen_width.or_else(|| {
+    /// folders go on suiting one Go build. It comes with the reason, and is `None` if nothing here decides it.
+    pub(crate) fn usual_width(&self) -> Option<(OffsetWidth, &'static str)> {
+        self.chosen_width.map(|width| (width, "-offsetBytes says so")).or_else(|| {
             let counts = self.width_counts().into_iter().filter(|&(_, count)| count > 0);
-            counts.max_by_key(|&(_, count)| count).map(|(width, _)| width)
+            counts.max_by_key(|&(_, count)| count).map(|(width, _)| (width, "most volumes here have them"))
         })
     }
 
     fn width_counts(&self) -> [(OffsetWidth, usize); 2] {
-        let volumes = self.volumes.load();
-        OffsetWidth::ALL
-            .map(|width| (width, volumes.values().filter(|m| m.volume.status().width == width).count()))
+        let (volumes, encoded) = (self.volumes.load(), self.encoded_volumes());
+        let indexes =
+            encoded.values().map(|shards| &shards.volume.index).filter(|index| index.row_count() > 0);
+        let plain = volumes.values().map(|mounted| mounted.volume.status().width);
+        let widths: Vec<_> = plain.chain(indexes.map(|index| index.width())).collect();
+        OffsetWidth::ALL.map(|width| (width, widths.iter().filter(|&&other| other == width).count()))
     }
 
     /// Resolves when the master should hear from us without waiting for the next heartbeat. For one waiter.

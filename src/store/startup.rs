@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{
-    Claims, DiskLocation, IndexDirectory, IndexMemory, Mounted, ServerState, StartError, Store, StoreError,
-    shards::Hidden,
+    AskWidth, Claims, DiskLocation, IndexDirectory, IndexMemory, Mounted, ServerState, StartError, Store,
+    StoreError, shards::Hidden,
 };
 use crate::{
     config::{OffsetBytes, StoreSettings},
@@ -33,11 +33,20 @@ pub(super) type Candidate = (Arc<DiskLocation>, VolumeName);
 impl Store {
     /// Loads every volume. One that fails to load is logged and left alone, and so is a folder that cannot be
     /// read, as long as another can.
-    pub(crate) fn open(settings: &StoreSettings) -> Result<Self, StartError> {
-        Self::open_on(settings, Disk::real)
+    pub(crate) fn open(settings: &StoreSettings, cluster_width: AskWidth) -> Result<Self, StartError> {
+        Self::open_with(settings, Disk::real, cluster_width)
     }
 
+    #[cfg(test)]
     pub(super) fn open_on(settings: &StoreSettings, disk: impl Fn() -> Disk) -> Result<Self, StartError> {
+        Self::open_with(settings, disk, Box::new(|| OffsetWidth::Five))
+    }
+
+    fn open_with(
+        settings: &StoreSettings,
+        disk: impl Fn() -> Disk,
+        cluster_width: AskWidth,
+    ) -> Result<Self, StartError> {
         let own_index_dir =
             settings.index_dir.as_ref().filter(|dir| settings.folders.iter().all(|f| f.dir != **dir));
         let index_dir = own_index_dir.map(|dir| IndexDirectory::open(&disk(), dir)).transpose()?;
@@ -74,6 +83,7 @@ impl Store {
                 OffsetBytes::Four => Some(OffsetWidth::Four),
                 OffsetBytes::Five => Some(OffsetWidth::Five),
             },
+            cluster_width,
             changed: Notify::new(),
             backends: Arc::default(),
             volumes_edited: Notify::new(),
@@ -107,16 +117,35 @@ impl Store {
         found.retain(|&id, _| self.volume(id).is_err());
 
         self.unloadable.lock().retain(|id, _| found.contains_key(id));
+        // Those that cannot tell their offset width go last, to take that of the others.
+        let widthless = Mutex::new(Vec::new());
+        let mut count = self.load_all(found, |id, candidates| {
+            let is_put_off = !candidates.iter().any(tells_width);
+            widthless.lock().extend(is_put_off.then(|| (id, candidates.to_vec())));
+            is_put_off
+        });
+        count += self.load_all(widthless.into_inner().into_iter().collect(), |_, _| false);
+        tracing::info!("loaded {count} volumes in {:.1?}", started.elapsed());
+        self.warn_of_mixed_widths();
+    }
+
+    /// Mounts those that are not to be skipped, and counts them.
+    fn load_all(
+        &self,
+        volumes: BTreeMap<VolumeId, Vec<Candidate>>,
+        skip: impl Fn(VolumeId, &[Candidate]) -> bool + Sync,
+    ) -> usize {
         let (loaded, fallback_width) = (Mutex::new(BTreeMap::new()), OnceLock::new());
-        self.in_parallel(found, |(id, candidates)| match self.load(id, &candidates, &fallback_width) {
-            Ok(mounted) => drop(loaded.lock().insert(id, mounted)),
-            Err(StoreError::NotOnDisk(_)) => {}
-            Err(error) => tracing::error!("{error}"),
+        self.in_parallel(volumes, |(id, candidates)| {
+            match (!skip(id, &candidates)).then(|| self.load(id, &candidates, &fallback_width)) {
+                Some(Ok(mounted)) => drop(loaded.lock().insert(id, mounted)),
+                None | Some(Err(StoreError::NotOnDisk(_))) => {}
+                Some(Err(error)) => tracing::error!("{error}"),
+            }
         });
         let loaded = loaded.into_inner();
         self.edit_volumes(|volumes| volumes.extend(loaded.clone()));
-        tracing::info!("loaded {} volumes in {:.1?}", loaded.len(), started.elapsed());
-        self.warn_of_mixed_widths();
+        loaded.len()
     }
 
     /// Syncs and closes every volume, and says whether all went well.
@@ -164,8 +193,8 @@ impl Store {
             let reserved = location.keeps_index_apart(name).then(|| self.index_dir.reserve(name)).transpose();
             let _index =
                 reserved.inspect_err(|error| drop(self.unloadable.lock().insert(id, error.to_string())))?;
-            let fallback =
-                || *fallback_width.get_or_init(|| self.declared_width().unwrap_or(OffsetWidth::Five));
+            let usual = || self.usual_width().map_or_else(&self.cluster_width, |(width, _)| width);
+            let fallback = || *fallback_width.get_or_init(usual);
             let volume = match Volume::open(location.files(name.clone()), fallback) {
                 Ok(volume) => volume,
                 Err(OpenError::NoData) => continue,
@@ -187,14 +216,6 @@ impl Store {
             return Ok(Mounted { volume: Arc::new(volume), location: location.clone() });
         }
         Err(StoreError::NotOnDisk(id))
-    }
-
-    /// Like [`Store::usual_width`], but it can answer before any volume is mounted.
-    fn declared_width(&self) -> Option<OffsetWidth> {
-        self.usual_width().or_else(|| {
-            let mut candidates = self.candidates().into_values().flatten();
-            candidates.find_map(|(location, name)| location.files(name).read_info().ok()??.offset_width())
-        })
     }
 
     pub(super) fn warn_of_mixed_widths(&self) {
@@ -221,4 +242,12 @@ impl Store {
             }
         });
     }
+}
+
+/// Whether it has an index entry, or a `.vif` that records its offset width.
+fn tells_width((location, name): &Candidate) -> bool {
+    let files = location.files(name.clone());
+    let idx = files.idx_path().and_then(|path| files.disk().stat(&path));
+    idx.is_ok_and(|idx| idx.is_some_and(|idx| idx.len >= OffsetWidth::Four.row_len() as u64))
+        || files.read_info().is_ok_and(|info| info.is_some_and(|info| info.offset_width().is_some()))
 }

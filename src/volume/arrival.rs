@@ -56,7 +56,7 @@ impl Arrival {
             (info.ec_shard_config, info.dat_file_size) = (own.ec_shard_config, own.dat_file_size);
         }
         let adapted = files.disk().stage(&files.in_data_dir("cpv"))?;
-        adapted.file().write(&[info.to_bytes()], 0)?;
+        adapted.file().write(&[info.to_bytes_for(files.folder.compat())], 0)?;
         vif.map_or(Ok(()), |vif| keep_time(vif.file(), adapted.file()))?;
         Ok(Self { dat, idx, vif: Some(adapted) })
     }

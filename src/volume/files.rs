@@ -54,30 +54,33 @@ impl VolumeFiles {
             || self.read_info()?.is_some_and(|i| !i.files.is_empty()))
     }
 
-    /// The `.vif`, or `None` if it is missing, empty or garbled.
+    /// The `.vif`, or `None` if it is missing, empty, or garbled beyond use.
     pub(crate) fn read_info(&self) -> disk::Result<Option<VolumeInfo>> {
         let path = self.in_data_dir("vif");
         let Some(bytes) = self.disk().read_small(&path)? else { return Ok(None) };
         Ok(VolumeInfo::parse(&bytes).unwrap_or_else(|error| {
-            tracing::warn!("ignoring {path:?}, which does not parse: {error}");
-            None
+            let salvaged = VolumeInfo::salvage(&bytes);
+            let verb = if salvaged.is_some() { "using only part of" } else { "ignoring" };
+            tracing::warn!("{verb} {path:?}, which does not parse: {error}");
+            salvaged
         }))
     }
 
     /// Changes the `.vif` of a volume with this `ttl`, or writes a new one.
     pub(crate) fn update_info(&self, ttl: Ttl, change: impl FnOnce(&mut VolumeInfo)) -> disk::Result<()> {
         let path = self.in_data_dir("vif");
-        let stored = self.read_info()?;
-        if stored.is_none() {
-            self.disk().set_aside_file(&path)?;
+        let bytes = self.disk().read_small(&path)?.unwrap_or_default();
+        let mut info = match VolumeInfo::parse(&bytes) {
+            Ok(stored) => stored,
+            Err(_) => self.disk().set_aside_file(&path).map(|_| VolumeInfo::salvage(&bytes))?,
         }
-        let mut info = stored.unwrap_or_default();
+        .unwrap_or_default();
         // Shards made from this volume expire at this time.
         if let Some(lifetime) = ttl.duration() {
             info.expire_at_sec = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + lifetime).as_secs();
         }
         change(&mut info);
-        self.disk().replace(&path, &info.to_bytes())
+        self.folder.write_info(&path, &info)
     }
 
     pub(super) fn remove_index_caches(&self) -> disk::Result<()> {

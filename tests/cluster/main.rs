@@ -30,6 +30,7 @@ mod metrics;
 mod offline;
 mod offset_widths;
 mod reflection;
+mod releases;
 mod same_files;
 mod security;
 mod shared_indexes;

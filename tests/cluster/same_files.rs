@@ -49,7 +49,7 @@ fn the_same_uploads_give_the_same_files() {
         pair.same(stem, |server| {
             let mut info = read_json(&file(server, "vif"));
             // This is the time of creation plus the TTL.
-            info["expireAtSec"] = (info["expireAtSec"] != "0").into();
+            info["expireAtSec"] = info["expireAtSec"].is_string().into();
             // Go notes version 3 for every new volume, and corrects that from the superblock when it loads one.
             assert!(info["version"].take() == version || server.kind == Go);
             info

@@ -29,6 +29,7 @@ pub(super) async fn generate(
     request: VolumeEcShardsGenerateRequest,
 ) -> Result<VolumeEcShardsGenerateResponse> {
     let name = arguments::volume_name(request.volume_id, &request.collection)?;
+    node.compat().refresh().await;
     node.with_shards(name, |store, job, cancel| store.encode(job, cancel)).await?;
     Ok(VolumeEcShardsGenerateResponse {})
 }

@@ -10,6 +10,7 @@ pub(super) struct Overview {
     pub uptime: Duration,
     /// Named values for the panel about this server.
     pub facts: Vec<(&'static str, String)>,
+    pub warnings: Vec<String>,
     /// Each master, and whether our heartbeats go to it.
     pub masters: Vec<(String, bool)>,
     pub protections: Vec<(&'static str, bool)>,

@@ -27,6 +27,7 @@ pub(super) fn render(overview: &Overview, listing: &Listing) -> Markup {
                     p.quiet { "up " (span(overview.uptime)) " · seaweed-volume " (VERSION) " for SeaweedFS " (SEAWEEDFS_VERSION) }
                 }
                 main {
+                    @for warning in &overview.warnings { section role="alert" { (badge(State::Bad("warning"))) " " (warning) } }
                     (tiles(overview))
                     div.columns {
                         section { h2 { "Disks" } @for disk in &overview.disks { (self::disk(disk)) } }

@@ -21,6 +21,7 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
     let masters = node.masters().seeds().iter().chain(unlisted_leader);
     let (capacities, encoded) = (store.capacities(), store.encoded_volumes());
     let plain = mounted.values().map(|mounted| volume(mounted, size_limit));
+    let compat = node.compat().report();
     Overview {
         id: identity.id.clone(),
         state: state(node),
@@ -30,9 +31,12 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             ("Rack", identity.rack.clone()),
             ("Public URL", identity.public_url.clone()),
             ("Volume limit", size_limit.map(bytes).unwrap_or_default()),
+            ("Writes for", compat.release_in_words()),
+            ("New volumes", compat.width_in_words()),
             ("Damage", damage()),
             ("Memory", metrics::resident_bytes().map(bytes).unwrap_or_default()),
         ],
+        warnings: compat.warnings,
         masters: masters
             .map(|master| (master.to_string(), node.is_registered() && Some(master) == leader.as_ref()))
             .collect(),

@@ -56,7 +56,7 @@ impl Node {
             }
             return Err(error);
         }
-        let width = self.offset_width().await;
+        let width = self.compat.offset_width().await;
         self.with_store(move |store| {
             store.take_in(&job, files.disk_id, Arrival { only_of, ..arrival(pulled)? }, width)
         })

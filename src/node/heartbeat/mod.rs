@@ -146,6 +146,7 @@ impl Node {
         let mut client = self.masters.connect(master).await?;
         // Once the master lists us, it may be asked at once to read or move a tiered volume.
         self.learn_backends().await;
+        self.compat.prepare().await;
         let opening = self.volume_beats(report).into_iter().chain([self.shard_beat(&mut report.shards)]);
         let (beats, later) = mpsc::channel(8);
         let outgoing =

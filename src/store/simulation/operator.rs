@@ -41,7 +41,7 @@ impl Operator<'_> {
     pub(super) async fn create(&mut self) -> Result<(), Violation> {
         let version = if self.random.u8(..5) == 0 { Version::V2 } else { Version::V3 };
         let superblock = Superblock::new(version, Default::default(), Default::default());
-        let blueprint = Blueprint { superblock, width: self.store.usual_width().unwrap(), preallocate: 0 };
+        let blueprint = Blueprint { superblock, width: self.store.usual_width().unwrap().0, preallocate: 0 };
         self.store.allocate(Allocation { name: name(), disk_type: String::new(), blueprint }).unwrap();
         self.change(vec![(ANCHOR, Some(b"anchor".to_vec()), Durability::Synced)]).await
     }

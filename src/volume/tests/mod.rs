@@ -30,6 +30,7 @@ type Model = BTreeMap<u64, Vec<u8>>;
 
 fn files(disk: &FaultyDisk) -> VolumeFiles {
     let folder = Arc::new(Folder::new(disk.disk(), "/data".into(), None));
+    folder.set_compat(crate::format::Compat::of(crate::format::Release::new(4, 48)));
     VolumeFiles { folder, name: VolumeName::of_file("7.dat").unwrap().0 }
 }
 

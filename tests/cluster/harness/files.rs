@@ -73,11 +73,25 @@ pub fn flip_byte(path: &Path, offset: u64) {
     overwrite(path, offset, &[!byte[0]]);
 }
 
-/// The content of a `.vif`.
+/// The content of a `.vif`, without the keys at their defaults, which Go writes and we do not.
 #[track_caller]
 pub fn read_json(path: &Path) -> Value {
     let bytes = fs::read(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
-    serde_json::from_slice(&bytes).expect("JSON")
+    without_defaults(serde_json::from_slice(&bytes).expect("JSON"))
+}
+
+fn without_defaults(json: Value) -> Value {
+    let defaults = serde_json::json!([null, false, 0, "0", "", []]);
+    let says_something =
+        |value: &Value| !defaults.as_array().is_some_and(|defaults| defaults.contains(value));
+    match json {
+        Value::Array(items) => items.into_iter().map(without_defaults).collect(),
+        Value::Object(members) => {
+            let members = members.into_iter().filter(|(_, value)| says_something(value));
+            members.map(|(key, value)| (key, without_defaults(value))).collect()
+        }
+        other => other,
+    }
 }
 
 #[track_caller]

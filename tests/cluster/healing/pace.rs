@@ -33,7 +33,7 @@ fn a_pass_is_spread_over_the_interval_and_its_progress_is_noted() {
     assert!(half_a_pass > Duration::from_millis(1700), "{half_a_pass:?} of 3.6 s");
     let progress = server.file("scrub.progress");
     wait_until("a place within the volume is noted", || {
-        progress.exists() && read_json(&progress)["place"]["at"].as_u64().unwrap() > 0
+        progress.exists() && read_json(&progress)["place"]["at"].as_u64() > Some(0)
     });
 }
 

@@ -168,6 +168,7 @@ fn the_status_has_the_same_keys_and_counts() {
     });
     pair.same("/status", |server| {
         let mut status = server.get("/status").send().expect(200).json();
+        status.as_object_mut().unwrap().remove("Compatibility");
         let disk = status["DiskStatuses"][0].as_object_mut().unwrap();
         disk.values_mut().for_each(|value| *value = value.is_number().into());
         for volume in status["Volumes"].as_array_mut().unwrap() {
