@@ -137,6 +137,11 @@ impl Disk {
         self.system.now()
     }
 
+    /// Whether several threads get more done on it than one.
+    pub(crate) fn may_wait(&self) -> bool {
+        self.system.may_wait()
+    }
+
     pub(crate) fn open(&self, path: &Path, how: Open) -> Result<File> {
         let raw = self.system.open(path, how).context("open", path)?;
         Ok(File::new(raw, path, self.pool.clone()))

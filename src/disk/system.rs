@@ -64,6 +64,10 @@ pub(super) trait FileSystem: Send + Sync {
     /// A name for the time since the machine was started, if the system has one.
     fn boot(&self) -> Option<String>;
     fn now(&self) -> SystemTime;
+    /// Whether a call may wait for a device, so that several threads get more done than one.
+    fn may_wait(&self) -> bool {
+        true
+    }
 }
 
 /// Reads and writes may be short, as the system's are.

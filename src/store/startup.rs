@@ -232,6 +232,9 @@ impl Store {
         items: impl IntoIterator<Item = T, IntoIter: Send>,
         work: impl Fn(T) + Sync,
     ) {
+        if !self.locations.iter().any(|location| location.folder.disk.may_wait()) {
+            return items.into_iter().for_each(work);
+        }
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let threads = (THREADS_PER_CORE * cores.max(self.locations.len())).min(MAX_THREADS);
         let items = Mutex::new(items.into_iter());

@@ -82,7 +82,7 @@ impl Store {
         }
     }
 
-    fn remove_expired(self: &Arc<Self>, location: &DiskLocation) {
+    pub(super) fn remove_expired(self: &Arc<Self>, location: &DiskLocation) {
         const REASON: &str = "the volume's TTL has run out";
         // A machine that has not reached its master yet may not have reached a time server either.
         if self.sizing().is_none() {

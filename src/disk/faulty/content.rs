@@ -22,7 +22,7 @@ struct Version {
 
 #[derive(Clone)]
 pub(super) enum Change {
-    Write { offset: usize, data: Arc<[u8]> },
+    Write { offset: usize, data: Arc<Vec<u8>> },
     Resize(usize),
     TimeOnly,
 }
@@ -33,17 +33,25 @@ impl Change {
         match *self {
             Self::Write { offset, ref data } => {
                 let range = offset..offset + data.len();
-                bytes.resize(bytes.len().max(range.end), 0);
-                bytes[range.clone()].copy_from_slice(data);
+                resize(bytes, bytes.len().max(offset));
+                let (over, beyond) = data.split_at(data.len().min(bytes.len() - offset));
+                bytes[offset..offset + over.len()].copy_from_slice(over);
+                bytes.extend_from_slice(beyond);
                 range
             }
             Self::Resize(len) => {
-                bytes.resize(len, 0);
+                resize(bytes, len);
                 0..0
             }
             Self::TimeOnly => 0..0,
         }
     }
+}
+
+/// `Vec::resize` goes byte by byte in a debug build, and shards are long.
+fn resize(bytes: &mut Vec<u8>, len: usize) {
+    bytes.truncate(len);
+    bytes.extend_from_slice(&vec![0; len - bytes.len()]);
 }
 
 impl Content {
@@ -61,7 +69,9 @@ impl Content {
     }
 
     pub(super) fn change(&mut self, change: Change, time: SystemTime) {
-        change.apply(Arc::make_mut(&mut self.cached.bytes));
+        if !matches!(change, Change::TimeOnly) {
+            change.apply(Arc::make_mut(&mut self.cached.bytes));
+        }
         self.cached.modified = time;
         self.unsynced.push((change, time));
     }
@@ -87,7 +97,8 @@ impl Content {
         let (mut len, mut modified) = (stored.len(), self.synced.modified);
         for (change, time) in mem::take(&mut self.unsynced) {
             let touched = change.apply(&mut cached);
-            stored.resize(stored.len().max(cached.len()), 0);
+            let longest = stored.len().max(cached.len());
+            resize(&mut stored, longest);
             for start in (touched.start / SECTOR_LEN * SECTOR_LEN..touched.end).step_by(SECTOR_LEN) {
                 if survives() {
                     let sector = start..cached.len().min(start + SECTOR_LEN);

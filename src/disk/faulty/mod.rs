@@ -40,6 +40,7 @@ struct State {
     /// The fault, and how many changes succeed before it.
     fault: Option<(usize, Fault)>,
     stopped: bool,
+    failed: bool,
     /// What every change fails with.
     refusal: Option<Errno>,
     /// The parts of files that cannot be read.
@@ -47,6 +48,7 @@ struct State {
     evicted: Vec<Range<u64>>,
     ignores_syncs_of: Option<&'static str>,
     refuses_times: bool,
+    never_waits: bool,
     boot: u64,
     clock: Clock,
 }
@@ -85,6 +87,16 @@ impl FaultyDisk {
         self.0.lock().stopped
     }
 
+    /// Whether any injected fault has struck since the last restart.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.0.lock().failed
+    }
+
+    /// Has everything be cached, so that reads and loading stay on their thread and a history repeats exactly.
+    pub(crate) fn never_wait(&self) {
+        self.0.lock().never_waits = true;
+    }
+
     /// What has been taken out of the page cache since the last call, whatever the file.
     pub(crate) fn take_evicted(&self) -> Vec<Range<u64>> {
         std::mem::take(&mut self.0.lock().evicted)
@@ -112,7 +124,7 @@ impl FaultyDisk {
 
     /// The disk as a new process finds it.
     pub(crate) fn after_kill(&self) -> Self {
-        let mut state = State { fault: None, stopped: false, ..self.0.lock().clone() };
+        let mut state = State { fault: None, stopped: false, failed: false, ..self.0.lock().clone() };
         for (file, content) in state.contents.iter_mut().enumerate() {
             if !state.names.may_lead_to(file) {
                 *content = Content::empty(SystemTime::UNIX_EPOCH);
@@ -128,9 +140,13 @@ impl FaultyDisk {
 
     /// The disk after a reboot. Each unsynced sector and each change of a name has made it with this `chance`.
     pub(crate) fn after_power_cut_keeping(&self, chance: f64, random: &mut Rng) -> Self {
+        self.after_power_cut_deciding(|| random.f64() < chance)
+    }
+
+    /// Likewise, asking about each: first the names, then the files from the oldest on.
+    pub(crate) fn after_power_cut_deciding(&self, mut survives: impl FnMut() -> bool) -> Self {
         let rebooted = self.after_kill();
         let mut state = rebooted.0.lock();
-        let mut survives = || random.f64() < chance;
         state.names.cut_power(&mut survives);
         state.contents.iter_mut().for_each(|content| content.cut_power(&mut survives));
         state.boot += 1;
@@ -166,6 +182,7 @@ impl FaultyDisk {
 impl State {
     fn step(&mut self) -> io::Result<()> {
         self.refusal.map_or(Ok(()), Err)?;
+        self.failed |= matches!(self.fault, Some((0, _)));
         match self.fault {
             None => {}
             Some((0, Fault::Stop)) => {

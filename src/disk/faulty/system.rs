@@ -103,6 +103,10 @@ impl FileSystem for FaultyDisk {
     fn now(&self) -> SystemTime {
         self.0.lock().clock.now()
     }
+
+    fn may_wait(&self) -> bool {
+        !self.0.lock().never_waits
+    }
 }
 
 struct FaultyFile {
@@ -121,21 +125,22 @@ impl RawFile for FaultyFile {
         io::Read::read(&mut rest, buffer)
     }
 
-    /// Half of every read is cached, which takes tests down both paths.
+    /// Usually half of a read is cached, which takes tests down both paths.
     fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> usize {
-        let half = buffer.len() / 2;
-        self.read_at(&mut buffer[..half], offset).unwrap_or(0)
+        let cached = if self.disk.may_wait() { buffer.len() / 2 } else { buffer.len() };
+        self.read_at(&mut buffer[..cached], offset).unwrap_or(0)
     }
 
     fn write_at(&self, pieces: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
-        let data = pieces.iter().map(|piece| &**piece).collect::<Vec<_>>().concat();
+        let mut data = pieces.iter().map(|piece| &**piece).collect::<Vec<_>>().concat();
+        let len = data.len();
         let mut state = self.disk.0.lock();
         let (had_stopped, outcome) = (state.stopped || state.refusal.is_some(), state.step());
         if !had_stopped {
-            let len = if outcome.is_ok() { data.len() } else { data.len() / 2 };
-            state.modify(self.file, Change::Write { offset: offset as usize, data: data[..len].into() });
+            data.truncate(if outcome.is_ok() { len } else { len / 2 });
+            state.modify(self.file, Change::Write { offset: offset as usize, data: data.into() });
         }
-        outcome.map(|()| data.len())
+        outcome.map(|()| len)
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -1,136 +1,149 @@
-//! The real store, volume and erasure code, crashed again and again on a faulty disk and compared with a map.
+//! The real store, volume and erasure code, crashed again and again on a faulty disk and compared with a model.
 //!
-//! `SIMULATION_CRASHES` sets the number of crash points, and `SIMULATION_SEED` replays one history.
+//! `SIMULATION_CRASHES` sets the number of crash points, and `SIMULATION_SEED` the first history. A failure prints
+//! the shortest history found that still fails. It belongs in [`histories`], since a seed plays another one as soon
+//! as the code makes other calls.
 
+mod action;
+mod chance;
+mod histories;
+mod machine;
 mod model;
 mod operator;
+mod subject;
 
-use std::{env, io::ErrorKind, sync::Arc};
+use std::{env, fmt};
 
 use fastrand::Rng;
 
-use self::{model::Model, operator::Operator};
-use super::Store;
-use crate::{
-    config,
-    disk::faulty::{Fault, FaultyDisk},
+use self::{
+    action::{Action, EcStep, PlainStep},
+    chance::{Chance, SLOTS},
+    machine::Machine,
 };
+use crate::disk::faulty::FaultyDisk;
 
 /// A history ends after this many crashes, so that one that fails is short to replay.
-const CRASHES_PER_HISTORY: u64 = 25;
+const CRASHES_PER_HISTORY: usize = 25;
 
 /// A promise that was broken.
 type Violation = String;
 
+#[derive(Clone)]
 struct History {
-    random: Rng,
-    disk: FaultyDisk,
-    settings: config::StoreSettings,
-    model: Model,
-    crashes: u64,
+    flags: Vec<&'static str>,
+    actions: Vec<Action>,
 }
 
 impl History {
-    fn new(seed: u64, disk: FaultyDisk) -> Self {
-        let mut random = Rng::with_seed(seed);
-        let mut flags = vec!["-dir=/data", "-ip=127.0.0.1"];
-        flags.extend(random.bool().then_some("-dir.idx=/index"));
-        flags.push(if random.bool() { "-offsetBytes=4" } else { "-offsetBytes=5" });
-        let settings = config::parse(&flags, &config::Environment::new()).unwrap().store;
-        Self { random, disk, settings, model: Model::default(), crashes: 0 }
+    /// Makes a history up as it is played. It ends at the first violation.
+    async fn invent(seed: u64, disk: FaultyDisk) -> (Self, Result<(), Violation>) {
+        let mut chance = Chance(Rng::with_seed(seed));
+        let mut history = Self { flags: chance.flags(), actions: Vec::new() };
+        let mut machine = Machine::new(&history.flags, disk);
+        let outcome = async {
+            while history.crashes() < CRASHES_PER_HISTORY {
+                history.add(chance.next(&machine), &mut machine).await?;
+            }
+            history.add(ending(), &mut machine).await
+        };
+        let outcome = outcome.await;
+        (history, outcome)
     }
 
-    async fn play(&mut self) -> Result<(), Violation> {
-        let store = self.start()?;
-        self.operator(&store).create().await?;
-        while self.crashes < CRASHES_PER_HISTORY {
-            self.crash();
-            while self.random.u8(..4) == 0 {
-                self.inject(12);
-                drop(self.start());
-                self.crash();
-            }
-            let store = self.start()?;
-            self.operator(&store).inspect().await?;
-            self.inject(60);
-            self.operator(&store).work().await?;
+    async fn add(&mut self, actions: Vec<Action>, machine: &mut Machine) -> Result<(), Violation> {
+        for action in actions {
+            self.actions.push(action.clone());
+            machine.perform(&action).await?;
         }
         Ok(())
     }
 
-    fn start(&self) -> Result<Arc<Store>, Violation> {
-        let store = Store::open_on(&self.settings, || self.disk.disk());
-        store.map(Arc::new).map_err(|error| format!("the server does not start: {error}"))
+    fn crashes(&self) -> usize {
+        self.actions.iter().filter(|action| matches!(action, Action::Kill | Action::PowerCut(_))).count()
     }
 
-    fn operator<'a>(&'a mut self, store: &'a Arc<Store>) -> Operator<'a> {
-        Operator { store, disk: &self.disk, model: &mut self.model, random: &mut self.random }
-    }
-
-    fn inject(&mut self, within_steps: usize) {
-        let fault = match self.random.u8(..4) {
-            0 => Fault::Once(ErrorKind::StorageFull),
-            1 => Fault::Once(ErrorKind::Other),
-            _ => Fault::Stop,
-        };
-        self.disk.inject(self.random.usize(..within_steps), fault);
-    }
-
-    fn crash(&mut self) {
-        self.crashes += 1;
-        if self.random.u8(..3) == 0 {
-            self.disk = self.disk.after_kill();
-        } else {
-            let chance = [0.0, 0.3, 0.7, 0.95][self.random.usize(..4)];
-            self.disk = self.disk.after_power_cut_keeping(chance, &mut self.random);
-            self.model.power_was_cut();
+    async fn play(&self) -> Result<(), Violation> {
+        let mut machine = Machine::new(&self.flags, FaultyDisk::default());
+        for action in &self.actions {
+            machine.perform(action).await?;
         }
+        Ok(())
+    }
+
+    /// Leaves out what a failing history fails without: long runs of actions, single ones, and single changes.
+    async fn shrink(mut self, mut violation: Violation) -> (Self, Violation) {
+        for run_len in [64, 16, 4, 2, 1, 3, 2, 1] {
+            for end in (1..=self.actions.len()).rev().step_by(if run_len > 3 { run_len } else { 1 }) {
+                let mut shorter = self.clone();
+                let end = end.min(shorter.actions.len());
+                shorter.actions.drain(end.saturating_sub(run_len)..end);
+                if let Err(found) = shorter.play().await {
+                    (self, violation) = (shorter, found);
+                }
+            }
+        }
+        for (at, number) in
+            (0..self.actions.len()).flat_map(|at| (0..5).rev().map(move |number| (at, number)))
+        {
+            let mut shorter = self.clone();
+            if let Action::Plain(_, PlainStep::Changes(changes)) = &mut shorter.actions[at]
+                && number < changes.len()
+            {
+                changes.remove(number);
+                if let Err(found) = shorter.play().await {
+                    (self, violation) = (shorter, found);
+                }
+            }
+        }
+        (self, violation)
     }
 }
 
-/// Plays histories from `first_seed` on, until they add up to that many `crashes`.
-async fn simulate(first_seed: u64, crashes: u64, disk: impl Fn() -> FaultyDisk) -> Result<u64, Violation> {
-    let (mut seed, mut total) = (first_seed, 0);
-    while total < crashes {
-        let mut history = History::new(seed, disk());
-        let outcome = history.play().await;
-        outcome
-            .map_err(|violation| format!("SIMULATION_SEED={seed}, crash {}: {violation}", history.crashes))?;
-        (seed, total) = (seed + 1, total + history.crashes);
+impl fmt::Display for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "with {:?}:", self.flags)?;
+        self.actions.iter().try_for_each(|action| writeln!(f, "    {action:?},"))
     }
-    Ok(total)
+}
+
+/// Turns every volume into a plain one again, which reads what missing shards had kept from being checked.
+fn ending() -> Vec<Action> {
+    let steps = [EcStep::Resume, EcStep::Rebuild, EcStep::Decode, EcStep::DeleteShards];
+    let decodes = (0..SLOTS).flat_map(|slot| steps.map(|step| Action::Ec(slot, step)));
+    [Action::Kill, Action::Start].into_iter().chain(decodes).collect()
 }
 
 #[tokio::test]
-async fn no_crash_loses_a_write_undoes_a_delete_or_leaves_the_volume_read_only() {
+async fn no_crash_loses_a_write_undoes_a_delete_or_leaves_a_volume_read_only() {
     let setting = |name| env::var(name).ok().map(|value| value.parse::<u64>().expect("a number"));
-    let (seed, crashes) = match setting("SIMULATION_SEED") {
-        Some(seed) => (seed, setting("SIMULATION_CRASHES").unwrap_or(1)),
-        None => (0, setting("SIMULATION_CRASHES").unwrap_or(1000)),
-    };
-    let survived =
-        simulate(seed, crashes, FaultyDisk::default).await.unwrap_or_else(|violation| panic!("{violation}"));
-    println!("{survived} crash points, no violation");
-}
-
-#[tokio::test]
-async fn the_histories_that_once_broke_a_promise_keep_them_all() {
-    // A failed repair, a torn append time, tombstones without a cookie, version 2 records of which only the head
-    // was stored, and an encode of changes that were not synced.
-    for seed in [461, 1008, 1086, 2023, 4001, 5029, 3017, 6008] {
-        simulate(seed, 1, FaultyDisk::default).await.unwrap();
+    let first_seed = setting("SIMULATION_SEED");
+    let wanted = setting("SIMULATION_CRASHES").unwrap_or(if first_seed.is_some() { 1 } else { 500 });
+    let (mut seed, mut crashes) = (first_seed.unwrap_or(0), 0);
+    while crashes < wanted {
+        let (history, outcome) = History::invent(seed, FaultyDisk::default()).await;
+        if let Err(violation) = outcome {
+            eprintln!("SIMULATION_SEED={seed}, after {crashes} crash points: {violation}");
+            let (history, violation) = history.shrink(violation).await;
+            panic!("{violation}, {history}");
+        }
+        (seed, crashes) = (seed + 1, crashes + history.crashes() as u64);
     }
+    println!("{crashes} crash points, no violation");
 }
 
 #[tokio::test]
 async fn a_missing_sync_is_caught() {
     // That of an append, and that of a vacuum's new data.
-    for extension in ["dat", "cpd"] {
-        let careless = || {
+    'extensions: for extension in ["dat", "cpd"] {
+        for seed in 0..20 {
             let disk = FaultyDisk::default();
             disk.ignore_syncs_of(extension);
-            disk
-        };
-        assert!(simulate(0, 1000, careless).await.is_err(), "nothing was lost without syncing .{extension}");
+            if let (history, Err(_)) = History::invent(seed, disk).await {
+                history.play().await.expect("the history passes on a disk that syncs");
+                continue 'extensions;
+            }
+        }
+        panic!("nothing was lost without syncing .{extension}");
     }
 }

@@ -1,182 +1,139 @@
-//! What clients, the master and the shell do to the store between two crashes.
+//! What the master and the shell ask of one volume. They keep to what they could know to be safe, and no more.
 
-use std::{error::Error, ops::RangeInclusive, sync::Arc};
-
-use fastrand::Rng;
-use futures_util::{FutureExt, future::join_all};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Violation,
-    model::{Model, State},
+    action::{EcStep, PlainStep},
+    subject::{Mount, Request, Subject},
 };
 use crate::{
     disk::faulty::FaultyDisk,
-    format::{Cookie, Crc, Meta, NeedleId, NewNeedle, ShardSet, Superblock, Version, VolumeId, VolumeName},
-    store::{Allocation, DeleteIf, Removal, Store},
-    volume::{Access, Blueprint, Data, Durability, ReadError, ReadOptions, Volume},
+    format::{EcShardConfig, ShardSet},
+    store::{DeleteIf, Removal, Store},
+    volume::{Access, Volume},
 };
 
-const VOLUME: VolumeId = VolumeId(7);
-const COOKIE: Cookie = Cookie(0x6370_37d6);
-/// Few, so that most changes replace something.
-const IDS: RangeInclusive<u64> = 1..=24;
-/// Never changed, since a volume with no live needle cannot be decoded.
-const ANCHOR: u64 = 25;
-
-type Step = Result<(), Box<dyn Error>>;
-
 pub(super) struct Operator<'a> {
-    pub(super) store: &'a Arc<Store>,
+    pub(super) store: &'a Store,
     pub(super) disk: &'a FaultyDisk,
-    pub(super) model: &'a mut Model,
-    pub(super) random: &'a mut Rng,
-}
-
-fn name() -> VolumeName {
-    VolumeName { id: VOLUME, collection: Default::default() }
+    pub(super) subject: &'a mut Subject,
 }
 
 impl Operator<'_> {
-    pub(super) async fn create(&mut self) -> Result<(), Violation> {
-        let version = if self.random.u8(..5) == 0 { Version::V2 } else { Version::V3 };
-        let superblock = Superblock::new(version, Default::default(), Default::default());
-        let blueprint = Blueprint { superblock, width: self.store.usual_width().unwrap().0, preallocate: 0 };
-        self.store.allocate(Allocation { name: name(), disk_type: String::new(), blueprint }).unwrap();
-        self.change(vec![(ANCHOR, Some(b"anchor".to_vec()), Durability::Synced)]).await
-    }
-
-    /// After a start: the volume has all that it should, and is writable with nobody's help.
-    pub(super) async fn inspect(&mut self) -> Result<(), Violation> {
-        self.finish_decoding().await.map_err(|error| format!("the volume cannot be got back: {error}"))?;
-        if self.volume()?.status().is_read_only() {
-            return Err("the volume is read-only".into());
-        }
-        self.read_all().await
-    }
-
-    /// Goes on until the disk stops, or for a while.
-    pub(super) async fn work(&mut self) -> Result<(), Violation> {
-        for _ in 0..self.random.u8(..16) {
-            match self.random.u16(..400) {
-                _ if self.disk.has_stopped() => break,
-                0 => {
-                    // Its many steps are beyond the reach of the usual fault.
-                    self.disk.inject(self.random.usize(..260), crate::disk::faulty::Fault::Stop);
-                    let _ = self.encode_and_decode().await;
-                    return Ok(());
+    pub(super) async fn plain_step(&mut self, step: &PlainStep) -> Request {
+        let Self { store, disk, subject } = self;
+        match (step, store.volume(subject.name.id)) {
+            (PlainStep::Changes(changes), _) => subject.change(store, disk, changes).await?,
+            (_, Err(_)) => {}
+            (PlainStep::BackgroundSync, Ok(volume)) => {
+                volume.sync()?;
+                self.was_synced(&volume);
+            }
+            (PlainStep::Compact, Ok(volume)) => {
+                subject.mount.is_compacted = false;
+                volume.compact(0, &mut |_| Ok(()))?;
+                subject.mount.is_compacted = true;
+            }
+            (PlainStep::Commit, Ok(volume)) => {
+                if std::mem::take(&mut subject.mount.is_compacted) {
+                    store.commit_compaction(subject.name.id)?;
+                    self.was_synced(&volume);
                 }
-                1..30 => self.vacuum().await?,
-                30..40 => drop(self.volume()?.page_out_index()),
-                _ => self.some_changes().await?,
             }
-        }
-        self.read_all().await
-    }
-
-    fn volume(&self) -> Result<Arc<Volume>, Violation> {
-        self.store.volume(VOLUME).map_err(|error| error.to_string())
-    }
-
-    async fn read_all(&mut self) -> Result<(), Violation> {
-        for id in IDS.chain([ANCHOR]) {
-            let found = match self.volume()?.read(NeedleId(id), Some(COOKIE), ReadOptions::default()).await {
-                Ok(needle) => match needle.data {
-                    Data::Loaded(data) => Some(data.to_vec()),
-                    Data::Streamed(_) => return Err(format!("needle {id} has grown")),
-                },
-                Err(ReadError::NotFound | ReadError::Deleted) => None,
-                Err(error) => return Err(format!("needle {id}: {error}")),
-            };
-            self.model.observe(id, &found)?;
+            (PlainStep::Cleanup, Ok(volume)) => {
+                subject.mount.is_compacted = false;
+                volume.abandon_compaction()?;
+            }
+            (PlainStep::PageOutIndex, Ok(volume)) => volume.page_out_index()?,
+            (PlainStep::Remount, Ok(volume)) => {
+                subject.mount = Mount::default();
+                store.unmount(subject.name.id)?;
+                self.was_synced(&volume);
+                self.store.mount(volume.id(), None)?;
+            }
         }
         Ok(())
     }
 
-    async fn some_changes(&mut self) -> Result<(), Violation> {
-        let count = self.random.usize(1..6);
-        let mut one = || {
-            let len = match self.random.u8(..20) {
-                0 => Some(0),
-                1..6 => None,
-                6..16 => Some(self.random.usize(1..100)),
-                _ => Some(self.random.usize(100..2000)),
-            };
-            let data = len.map(|len| (0..len).map(|_| self.random.u8(..)).collect());
-            let durability = if self.random.u8(..8) == 0 { Durability::Synced } else { Durability::Written };
-            (self.random.u64(IDS), data, durability)
-        };
-        let changes = (0..count).map(|_| one()).collect();
-        self.change(changes).await
+    /// A volume whose files have failed it promises nothing more.
+    fn was_synced(&mut self, volume: &Volume) {
+        if !volume.status().halted {
+            self.subject.model.was_synced();
+        }
     }
 
-    /// The changes arrive together, and so share a batch.
-    async fn change(&mut self, changes: Vec<(u64, State, Durability)>) -> Result<(), Violation> {
-        let volume = self.volume()?;
-        let submit = |(id, state, durability): &(u64, State, Durability)| match state {
-            Some(data) => {
-                let meta = Meta { name: Some("file".into()), ..Meta::default() };
-                let needle = NewNeedle::new(NeedleId(*id), COOKIE, vec![data.clone().into()], meta).unwrap();
-                volume.write(needle, *durability).map(|outcome| outcome.is_ok()).boxed()
+    pub(super) async fn ec_step(&mut self, step: EcStep) -> Request {
+        let (store, name, cancel) = (self.store, self.subject.name.clone(), CancellationToken::new());
+        let (job, plain) = (store.shard_job(name.clone()).await, store.volume(name.id).ok());
+        let (mounted, needed, all) = self.shard_counts();
+        let Subject { model, mount, has_needles, .. } = &mut *self.subject;
+        match (step, plain) {
+            (EcStep::Encode, Some(volume)) if *has_needles => {
+                model.was_recoded(self.disk.disk().now());
+                (mount.is_marked_read_only, mount.is_encoded) = (true, false);
+                volume.mark(Access::ReadOnly, false)?;
+                self.choose_ratio(&volume)?;
+                store.encode(&job, &cancel)?;
+                self.subject.mount.is_encoded = true;
+                self.was_synced(&volume);
             }
-            None => {
-                // Half as HTTP writes them, half as `BatchDelete` does.
-                let (cookie, checksum) = if id % 2 == 0 { (COOKIE, Crc(1)) } else { (Cookie(0), Crc(0)) };
-                let tombstone = NewNeedle::tombstone(NeedleId(*id), cookie, checksum);
-                volume.delete(tombstone, *durability).map(|outcome| outcome.is_ok()).boxed()
+            (EcStep::MountShards, _) if mount.is_encoded => store.mount_all_shards(&name)?,
+            (EcStep::DeleteSource, Some(_)) if mount.is_encoded && mounted == all => {
+                *mount = Mount::default();
+                store.delete(name.id, DeleteIf::default())?;
             }
-        };
-        let outcomes = join_all(changes.iter().map(submit).collect::<Vec<_>>()).await;
-        for ((id, state, durability), acknowledged) in changes.into_iter().zip(outcomes) {
-            self.model.record(id, state, acknowledged.then_some(durability));
+            (EcStep::Resume, Some(volume)) => {
+                mount.is_encoded = false;
+                volume.mark(Access::Writable, false)?;
+                mount.is_marked_read_only = false;
+            }
+            // As in Go, even a few shards hide the volume that they were made from.
+            (EcStep::Resume, None) if (1..needed).contains(&mounted) => store.mount(name.id, None)?,
+            (EcStep::DeleteShard(number), _) if mounted > needed => {
+                store.remove_shards(&job, Removal::Shards(ShardSet(1 << (usize::from(number) % all))))?;
+            }
+            (EcStep::Rebuild, _) if mounted >= needed => {
+                store.rebuild_shards(&job, false, &cancel)?;
+                store.mount_all_shards(&name)?;
+            }
+            (EcStep::Decode, plain) if mounted == all && *has_needles => {
+                model.was_recoded(self.disk.disk().now());
+                let decoded = store.decode(&job, &cancel);
+                match (&plain, store.volume(name.id)) {
+                    (Some(before), Ok(after)) if std::sync::Arc::ptr_eq(before, &after) => {}
+                    _ => *mount = Mount::default(),
+                }
+                // Shards must not replace a volume that has lived on, so then a refusal is right.
+                if plain.is_none() {
+                    decoded?;
+                }
+                store.mount(name.id, None)?;
+            }
+            (EcStep::DeleteShards, Some(_)) => {
+                mount.is_encoded = false;
+                store.remove_shards(&job, Removal::Teardown { older_than_ns: None })?;
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    async fn vacuum(&mut self) -> Result<(), Violation> {
-        let volume = self.volume()?;
-        if volume.compact(0, &mut |_| Ok(())).is_ok() {
-            self.some_changes().await?;
-            let _ = if self.random.u8(..5) == 0 {
-                volume.abandon_compaction()
-            } else {
-                volume.commit_compaction()
-            };
+    /// How many shards are mounted, how many a decode needs, and how many an encode makes.
+    fn shard_counts(&self) -> (usize, usize, usize) {
+        let mounted = self.store.encoded(self.subject.name.id).map_or(0, |encoded| encoded.local().len());
+        let (data, parity) = self.subject.kind.ratio;
+        (mounted, data as usize, (data + parity) as usize)
+    }
+
+    /// An encode takes the ratio from the `.vif`.
+    fn choose_ratio(&self, volume: &Volume) -> Request {
+        let (data_shards, parity_shards) = self.subject.kind.ratio;
+        let mut info = volume.files().read_info()?.unwrap_or_default();
+        if (data_shards, parity_shards) != (10, 4) && info.ec_shard_config.is_none() {
+            info.ec_shard_config =
+                Some(EcShardConfig { data_shards, parity_shards, ..EcShardConfig::default() });
+            self.disk.disk().replace(&volume.files().in_data_dir("vif"), &info.to_bytes())?;
         }
         Ok(())
-    }
-
-    /// As `ec.encode` and `ec.decode` go about it, with a delete in between.
-    async fn encode_and_decode(&mut self) -> Step {
-        self.store.volume(VOLUME)?.mark(Access::ReadOnly, false)?;
-        self.store.encode(&self.store.shard_job(name()).await, &CancellationToken::new())?;
-        self.store.mount_all_shards(&name())?;
-        self.store.delete(VOLUME, DeleteIf::default())?;
-
-        let id = self.random.u64(IDS);
-        let outcome = self.store.delete_encoded(VOLUME, NeedleId(id));
-        self.model.record(id, None, outcome.is_ok().then_some(Durability::Written));
-        outcome?;
-        self.finish_decoding().await
-    }
-
-    /// Turns whatever there is into a plain volume again.
-    async fn finish_decoding(&mut self) -> Step {
-        if !self.store.names_with_shards().contains(&name()) {
-            return Ok(());
-        }
-        let job = self.store.shard_job(name()).await;
-        let mounted: ShardSet = self
-            .store
-            .encoded(VOLUME)
-            .iter()
-            .flat_map(|encoded| &encoded.shards)
-            .map(|shard| shard.id)
-            .collect();
-        if mounted.iter().count() == 14 {
-            self.store.decode(&job, &CancellationToken::new())?;
-        }
-        self.store.mount(VOLUME, None)?;
-        Ok(self.store.remove_shards(&job, Removal::Teardown { older_than_ns: None })?)
     }
 }

@@ -1,0 +1,114 @@
+//! Histories that once broke a promise. Where the break needed a certain tear or a fault at a certain call, all are
+//! tried, so that the test goes on finding it when the code makes other calls.
+
+use std::io::ErrorKind;
+
+use super::{
+    History,
+    action::{
+        Action::{self, *},
+        Blob::*,
+        Change::{self, *},
+        EcStep::*,
+        Kind,
+        PlainStep::*,
+        Survivors,
+    },
+};
+use crate::{
+    disk::faulty::Fault,
+    format::Version::{self, V2, V3},
+    volume::Durability::{Synced, Written},
+};
+
+const NOTHING_SURVIVES: Action = PowerCut(Survivors::Exactly(0));
+
+fn changes<const N: usize>(changes: [Change; N]) -> Action {
+    Plain(0, Changes(changes.into()))
+}
+
+/// Plays the `actions` on a server with one new volume.
+async fn play(version: Version, actions: &[Action]) {
+    play_on(Kind { version, has_ttl: false, ratio: (1, 1) }, actions).await;
+}
+
+async fn play_on(kind: Kind, actions: &[Action]) {
+    let actions = [&[Start, Create(0, kind)], actions].concat();
+    let history = History { flags: vec!["-offsetBytes=5"], actions };
+    if let Err(violation) = history.play().await {
+        panic!("{violation}, {history}");
+    }
+}
+
+/// Cuts the power after the `last` changes, with a sector's end at each place in their first `len` bytes, and with
+/// each choice of what reaches the device.
+async fn tear(version: Version, len: usize, last: Action) {
+    for (before_sector_end, survivors) in
+        (0..len).step_by(8).flat_map(|at| (0..32).map(move |bits| (at, bits)))
+    {
+        let synced = changes([Put(1, Noise(30), Synced), Put(2, Noise(408 - before_sector_end), Synced)]);
+        let cut = PowerCut(Survivors::Exactly(survivors));
+        play(version, &[synced, Plain(0, BackgroundSync), last.clone(), cut, Start]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_torn_append_time_does_not_pass_for_an_old_one() {
+    tear(V3, 64, changes([Put(1, Noise(20), Written)])).await;
+}
+
+#[tokio::test]
+async fn a_version_2_header_followed_by_zeros_is_no_record() {
+    tear(V2, 40, changes([Put(1, Noise(20), Written)])).await;
+}
+
+#[tokio::test]
+async fn a_tombstone_without_a_cookie_is_never_an_empty_file() {
+    // Without the write that it deletes.
+    for survivors in 0..256 {
+        let unsynced = [changes([Put(1, Noise(1000), Written)]), changes([Delete(1, Written)])];
+        play(V3, &[&unsynced[..], &[PowerCut(Survivors::Exactly(survivors)), Start]].concat()).await;
+    }
+    // With a sector's end just before the size in its index entry, which is the 181st.
+    for survivors in 0..64 {
+        let filler = Plain(0, Changes((1..=180).map(|id| Put(id, Noise(1), Written)).collect()));
+        let cut = PowerCut(Survivors::Exactly(survivors));
+        play(V3, &[filler, Plain(0, BackgroundSync), changes([Delete(1, Written)]), cut, Start]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_repair_that_fails_is_made_at_the_next_start() {
+    for (calls, survivors) in (0..24).flat_map(|calls| [0b11_1101, 0b11_1011].map(|bits| (calls, bits))) {
+        play(
+            V3,
+            &[
+                changes([Put(1, Noise(30), Synced)]),
+                Plain(0, BackgroundSync),
+                changes([Put(1, Noise(1200), Written), Put(2, Noise(30), Written)]),
+                PowerCut(Survivors::Exactly(survivors)),
+                Inject(calls, Fault::Once(ErrorKind::StorageFull)),
+                Start,
+                Kill,
+                Start,
+            ],
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_volume_does_not_fall_behind_its_own_shards() {
+    play(
+        V3,
+        &[
+            changes([Put(1, Noise(30), Synced), Put(2, Noise(30), Synced)]),
+            changes([Delete(1, Written)]),
+            Ec(0, Encode),
+            NOTHING_SURVIVES,
+            Start,
+            Ec(0, Decode),
+        ],
+    )
+    .await;
+}
