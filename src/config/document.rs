@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use tracing::warn;
 
-use super::{Environment, read_text};
+use super::{Environment, read_text, yaml};
 
-/// In the order in which `weed` tries them. We read only the first two.
+/// In the order in which `weed` tries them. We read only the first four.
 const EXTENSIONS: [&str; 6] = ["json", "toml", "yaml", "yml", "dotenv", "env"];
 
 /// One kind of settings file.
@@ -120,7 +120,7 @@ impl Schema {
                 // A dangling link counts as found, so that a secret that failed to mount stops the start.
                 match path.symlink_metadata().map_err(|error| error.kind()) {
                     Ok(_) if self.refuses_other_formats || !is_other_format(&path) => return Some(path),
-                    Ok(_) => warn!("{} has no effect: only TOML and JSON are read", path.display()),
+                    Ok(_) => warn!("{} has no effect: only TOML, JSON and YAML are read", path.display()),
                     Err(ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
                     // Containers that drop privileges often keep HOME=/root, which must not stop them.
                     Err(error) => {
@@ -140,7 +140,7 @@ impl Schema {
 }
 
 fn is_other_format(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| EXTENSIONS[2..].iter().any(|other| extension == *other))
+    path.extension().is_some_and(|extension| EXTENSIONS[4..].iter().any(|other| extension == *other))
 }
 
 fn parse(path: &Path, text: &str) -> Result<Value, String> {
@@ -150,8 +150,9 @@ fn parse(path: &Path, text: &str) -> Result<Value, String> {
             Ok(_) => Err("expected a JSON object".to_owned()),
             Err(error) => Err(error.to_string()),
         },
+        Some("yaml" | "yml") => yaml::parse(text),
         _ if is_other_format(path) => Err(format!(
-            "only TOML and JSON are read; rewrite it as {}.toml",
+            "only TOML, JSON and YAML are read; rewrite it as {}.toml",
             path.file_stem().unwrap_or_default().display()
         )),
         // The parser's own rendering quotes the line, which may hold a key.

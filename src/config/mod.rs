@@ -19,6 +19,7 @@ mod sources;
 mod tests;
 mod text;
 mod values;
+mod yaml;
 
 use std::collections::BTreeMap;
 

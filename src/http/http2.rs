@@ -1,6 +1,5 @@
 //! HTTP/2, for the clients that ask for it on the HTTPS port.
 
-use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,6 +11,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::body::{Body, Response};
@@ -28,19 +28,26 @@ pub(super) async fn converse(
     drain: CancellationToken,
 ) {
     let work = stream.excuse_work();
+    let turns = Arc::new(Semaphore::new(limits::STREAMS as usize));
     let service = service_fn(|request: Request<Incoming>| {
-        let (api, working, drain) = (api.clone(), work.clone(), drain.clone());
+        let (api, working, drain, turns) = (api.clone(), work.clone(), drain.clone(), turns.clone());
         async move {
-            let is_head = request.method() == Method::HEAD;
-            let response = match refused {
-                None => route::answer(&api, Port::Admin, client, request, || ()).await,
-                Some(refused) => {
-                    drain.cancel();
-                    refusal::answer(&api, Port::Admin, client, request, refused).await
-                }
+            let method = request.method().clone();
+            let turn = turns.acquire_owned().await;
+            let answer = async move {
+                let _held = (working, turn);
+                let Some(refused) = refused else {
+                    return route::answer(&api, Port::Admin, client, request, || ()).await;
+                };
+                drain.cancel();
+                refusal::answer(&api, Port::Admin, client, request, refused).await
             };
-            drop(working);
-            Ok::<_, Infallible>(if is_head { without_body(response) } else { response })
+            match method {
+                Method::HEAD => Ok(without_body(answer.await)),
+                Method::GET => Ok(answer.await),
+                // hyper drops the handler of a request that is cancelled, and a change must reach every replica.
+                _ => tokio::spawn(answer).await,
+            }
         }
     });
     let mut builder = http2::Builder::new(TokioExecutor::new());

@@ -37,8 +37,8 @@ pub(super) fn expects_continue(headers: &HeaderMap) -> Option<bool> {
     let Some(expected) = headers.get(EXPECT).filter(|expected| !expected.is_empty()) else {
         return Some(false);
     };
-    let mut items = expected.as_bytes().split(|&byte| byte == b',');
-    items.any(|item| item.trim_ascii().eq_ignore_ascii_case(b"100-continue")).then_some(true)
+    let mut items = expected.as_bytes().split(|byte| b", \t".contains(byte));
+    items.any(|item| item.eq_ignore_ascii_case(b"100-continue")).then_some(true)
 }
 
 impl RequestBody {

@@ -35,6 +35,8 @@ fn every_way_of_writing_the_file_means_the_same() {
         ("security.toml", "\"jwt.signing.key\" = '1234'"),
         ("security.toml", "[JWT]\nSigning = { Key = '1234', expires_after_seconds = '5' }"),
         ("security.json", r#"{"jwt": {"signing": {"KEY": "1234"}}}"#),
+        ("security.yaml", "jwt:\n  signing:\n    key: 1234\n    read:\naccess: {ui: false}"),
+        ("security.yml", "---\nsecret: &secret '1234'\njwt.signing.key: *secret\n"),
     ] {
         let security = Security::load(&searching(&[folder_with(name, text).path()])).unwrap();
         assert!(write_key_is(&security, "1234"), "{text}");
@@ -71,7 +73,11 @@ fn a_file_that_cannot_be_understood_stops_the_start_without_quoting_the_key() {
         ("security.toml", "access.ui = 'perhaps'", "access.ui in "),
         ("security.toml", "guard.white_list = '10.0.0.0/33'", "10.0.0.0/33"),
         ("security.json", "{\n\"jwt\": hunter2}", "line 2"),
-        ("security.yaml", "jwt: {signing: {key: hunter2}}", "rewrite it as security.toml"),
+        ("security.env", "JWT_SIGNING_KEY=hunter2", "rewrite it as security.toml"),
+        ("security.yaml", "jwt:\n  signing: {key: hunter2\n", "security.yaml: line "),
+        ("security.yaml", "jwt.signing.key=hunter2", "expected a YAML mapping"),
+        ("security.yml", "a: &a {key: hunter2}\njwt: {signing: {<<: *a}}", "merge key"),
+        ("security.yml", "jwt.signing.key: hunter2\njwt.signing.key:", "is set twice"),
     ] {
         let error = Security::load(&searching(&[folder_with(name, text).path()])).err().unwrap().to_string();
         assert!(error.contains(message) && !error.contains("hunter2") && !error.contains('\n'), "{error}");

@@ -42,6 +42,7 @@ fn a_client_that_expects_100_is_told_to_continue_only_if_it_may() {
     connection.write("data").unwrap();
     connection.read_response().unwrap().expect(201);
     assert_refused(connection.send(&announce(1 << 50)).unwrap(), 400, "file over the limited 1048576 bytes");
+    server.get(fid(1)).header("Expect", "this, 100-Continue that").send().expect(200);
     server.get(fid(1)).header("Expect", "miracles").send().expect(417);
 }
 

@@ -21,6 +21,18 @@ fn settings_that_would_leave_the_server_open_stop_the_start() {
 }
 
 #[test]
+fn a_yaml_file_protects_us_as_it_does_go() {
+    let cluster = Cluster::start();
+    cluster.sandbox.write("security.yaml", "jwt:\n  signing:\n    key: secret\n");
+    for (volume, kind) in [(1, Go), (2, Ours)] {
+        let (server, fid) = (cluster.volume_server(kind).start(), Fid::new(volume, 1));
+        server.allocate(volume);
+        upload(&server, fid).send().expect(401);
+        signed(upload(&server, fid), "secret", fid).send().expect(201);
+    }
+}
+
+#[test]
 fn sighup_changes_keys_and_the_whitelist_and_a_broken_file_changes_nothing() {
     let cluster = Cluster::start();
     let write = |text: &str| cluster.sandbox.write("config/security.toml", text);
