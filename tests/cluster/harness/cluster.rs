@@ -1,12 +1,12 @@
 //! The Go side of a cluster: masters, a filer, the shell and the other `weed` commands.
 
-use std::{fs::File, net::TcpStream, path::PathBuf, process::Command, sync::Arc};
+use std::{collections::BTreeSet, fs::File, net::TcpStream, path::PathBuf, process::Command, sync::Arc};
 
 use serde_json::Value;
 
 use super::{
-    Endpoint, Fid, Finished, Kind, Port, Process, Release, Rpc, Sandbox, VolumeServerBuilder, wait_for,
-    wait_until,
+    Endpoint, Fid, Finished, Kind, Port, Process, Release, Rpc, Sandbox, VolumeServerBuilder, block_on,
+    master_pb, wait_for, wait_until,
 };
 
 /// One or more Go masters, and the folder that everything started under them works in.
@@ -171,6 +171,19 @@ impl Cluster {
             items(&json["locations"]).filter_map(|location| Some(location["url"].as_str()?.into())).collect();
         urls.sort();
         urls
+    }
+
+    /// The shards of a volume that the master knows, each with the address of a server that holds it.
+    pub fn lookup_shards(&self, volume_id: u32) -> BTreeSet<(u32, String)> {
+        let rpc = self.leader().rpc();
+        let reply = block_on(async {
+            let mut master = master_pb::seaweed_client::SeaweedClient::new(rpc.channel());
+            master.lookup_ec_volume(master_pb::LookupEcVolumeRequest { volume_id }).await
+        });
+        let shards = reply.map(|reply| reply.into_inner().shard_id_locations).unwrap_or_default();
+        let places =
+            shards.into_iter().flat_map(|it| it.locations.into_iter().map(move |at| (it.shard_id, at.url)));
+        places.collect()
     }
 
     /// What the master knows of a server (`Max`, `Volumes`, `EcShards`, `PublicUrl`), if anything.

@@ -145,7 +145,7 @@ impl<'a> Damage<'a> {
 }
 
 /// The records of an undamaged `.dat`, or of the start of one.
-fn records(dat: &[u8]) -> Vec<Range<usize>> {
+pub fn records(dat: &[u8]) -> Vec<Range<usize>> {
     let (mut records, mut at) = (vec![], SUPERBLOCK.end);
     while let Some(header) = dat.get(at..at + 16).filter(|header| *header != [0; 16]) {
         let size = u32::from_be_bytes(header[12..].try_into().unwrap()) as usize;

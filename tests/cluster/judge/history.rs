@@ -62,6 +62,9 @@ pub fn write_histories(cluster: &Cluster, writers: &[Release], rng: &mut Rng) ->
             history.steps.push(format!("\n  {writer}:"));
             history.live_through(run, &mut operator);
             history.steps.push(if is_killed { "killed" } else { "stopped" }.into());
+            if !is_killed {
+                history.model.note_sync();
+            }
         }
         if is_killed {
             operator.server.kill()
@@ -207,6 +210,9 @@ impl History {
         match job(operator, self.volume) {
             Ok(()) => {
                 self.steps.push(what.to_uppercase());
+                if self.form != Form::Plain && operator.server.kind == Ours {
+                    self.model.note_sync();
+                }
                 self.form = form;
             }
             Err(status) => self.steps.push(format!("({what} refused: {})", status.message())),

@@ -8,6 +8,7 @@
 
 mod case;
 mod damage;
+mod excuses;
 mod history;
 mod model;
 mod operator;

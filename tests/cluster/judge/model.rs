@@ -53,13 +53,16 @@ pub enum Fault {
     BrokenHistory,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Expectation {
     /// The last acknowledged change. Go does not always keep its word, above all about empty files, so what it
     /// answered while it wrote the volume is right too.
     pub right: Vec<Answer>,
     /// Every upload that was acknowledged.
     uploads: Vec<Answer>,
+    /// The uploads that were overwritten by one that may not have been synced since.
+    #[serde(default)]
+    pub fallbacks: Vec<Answer>,
 }
 
 impl Expectation {
@@ -97,7 +100,7 @@ pub struct Model {
 impl Model {
     /// Files that are never written are asked for too, since damage can make them appear.
     pub fn new(keys: impl IntoIterator<Item = u64>, shares_cookie: bool) -> Self {
-        let absent = Expectation { right: vec![Answer::NotFound], uploads: vec![] };
+        let absent = Expectation { right: vec![Answer::NotFound], ..Expectation::default() };
         Self { shares_cookie, files: keys.into_iter().map(|key| (key, absent.clone())).collect() }
     }
 
@@ -107,9 +110,17 @@ impl Model {
 
     /// Notes an acknowledged upload, or with `NotFound` a delete.
     pub fn record(&mut self, key: u64, state: Answer) {
-        let file = self.files.entry(key).or_insert(Expectation { right: vec![], uploads: vec![] });
+        let file = self.files.entry(key).or_default();
+        file.fallbacks.extend(file.right.iter().filter(|answer| answer.is_file()));
+        if !state.is_file() {
+            file.fallbacks.clear();
+        }
         file.right = vec![state];
         file.uploads.extend(state.is_file().then_some(state));
+    }
+
+    pub fn note_sync(&mut self) {
+        self.files.values_mut().for_each(|file| file.fallbacks.clear());
     }
 
     /// Go may serve an empty file and yet have written it down as a delete.

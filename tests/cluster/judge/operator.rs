@@ -176,13 +176,9 @@ impl<'a> Operator<'a> {
 
     /// Waits until the master knows the mounted shards, since Go reads not even its own before that.
     pub fn announce_shards(&self, volume_id: u32) {
-        let (mounted, rpc) = (self.mounted_shards(volume_id), self.cluster.masters[0].rpc());
+        let mounted = self.mounted_shards(volume_id);
         wait_until(&format!("the master knows {mounted} shards of volume {volume_id}"), || {
-            let reply = block_on(async {
-                let mut master = master_pb::seaweed_client::SeaweedClient::new(rpc.channel());
-                master.lookup_ec_volume(master_pb::LookupEcVolumeRequest { volume_id }).await
-            });
-            reply.map_or(0, |reply| reply.into_inner().shard_id_locations.len()) >= mounted
+            self.cluster.lookup_shards(volume_id).len() >= mounted
         });
     }
 }

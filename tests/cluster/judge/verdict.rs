@@ -8,6 +8,7 @@ use std::{
 
 use super::{
     case::Case,
+    excuses::{Excuse, excuse},
     model::{Answer, Answers, Fault},
     trial::{Evidence, NEWCOMER, State},
 };
@@ -17,7 +18,7 @@ const DISPOSABLE: [&str; 4] = ["synced", "cpd", "cpx", "cpv"];
 /// So many failures are printed in full. All are kept.
 const FAILURES_SHOWN: usize = 8;
 
-fn faults(case: &Case, evidence: &Evidence) -> Vec<(Fault, String)> {
+fn faults(case: &Case, evidence: &Evidence, excuses: &mut BTreeSet<Excuse>) -> Vec<(Fault, String)> {
     let mut model = case.model.clone();
     evidence.newcomer.into_iter().for_each(|upload| model.record(NEWCOMER, upload));
     let mut faults =
@@ -35,6 +36,10 @@ fn faults(case: &Case, evidence: &Evidence) -> Vec<(Fault, String)> {
         ];
         faults.extend(stages.into_iter().find_map(|(stage, answer, due)| {
             let fault = file.fault(answer, go, due)?;
+            if let Some(excuse) = (key != NEWCOMER).then(|| excuse(case, key, fault, answer)).flatten() {
+                excuses.insert(excuse);
+                return None;
+            }
             let right = Vec::from_iter(file.right.iter().map(Answer::to_string)).join(" or ");
             let answers = format!("Go gives {go}; we {loaded}, then {maintained}; Go then {go_after}");
             Some((fault, format!("{stage}: file {key} should give {right}. {answers}")))
@@ -64,6 +69,7 @@ pub struct Tally {
     pub failures: usize,
     /// The volumes with each fault.
     faults: BTreeMap<Fault, usize>,
+    excuses: BTreeMap<Excuse, usize>,
 }
 
 impl Tally {
@@ -79,7 +85,9 @@ impl Tally {
         } else {
             self.undamaged += 1;
         }
-        let faults = faults(case, evidence);
+        let mut excuses = BTreeSet::new();
+        let faults = faults(case, evidence, &mut excuses);
+        excuses.into_iter().for_each(|excuse| *self.excuses.entry(excuse).or_default() += 1);
         if faults.is_empty() {
             return;
         }
@@ -105,11 +113,11 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { damaged, undamaged, states, served: [by_go, by_us], failures, faults } = self;
+        let Self { damaged, undamaged, states, served: [by_go, by_us], failures, faults, excuses } = self;
         write!(
             f,
             "{damaged} damaged volumes ended {states:?}. Go served {by_go} of their files, and we {by_us}. \
-             With {undamaged} undamaged ones, {failures} failed: {faults:?}"
+             With {undamaged} undamaged ones, {failures} failed: {faults:?}. Excused: {excuses:?}"
         )
     }
 }
