@@ -47,6 +47,7 @@ pub struct Tally {
 pub struct Customer {
     masters: Vec<String>,
     uses: BTreeMap<u32, Use>,
+    stocked: Vec<u32>,
     /// Kept until a request fails, as real clients do.
     holders: HashMap<u32, Vec<String>>,
     ledger: Ledger,
@@ -63,15 +64,13 @@ impl Customer {
     }
 
     /// Works on a thread of its own until it is dropped, and waits while it is locked.
-    pub fn set_to_work(self) -> Arc<Mutex<Self>> {
-        let shared = Arc::new(Mutex::new(self));
-        let weak = Arc::downgrade(&shared);
+    pub fn set_to_work(shared: &Arc<Mutex<Self>>) {
+        let weak = Arc::downgrade(shared);
         thread::spawn(move || {
             while Weak::upgrade(&weak).map(|client| client.lock().act()).is_some() {
                 thread::sleep(PAUSE);
             }
         });
-        shared
     }
 
     pub fn set_use(&mut self, volume: u32, purpose: Use) {
@@ -81,6 +80,7 @@ impl Customer {
     /// Fills a new volume with `count` blobs that have `bytes` together.
     pub fn stock(&mut self, volume: u32, count: u64, bytes: u64) {
         self.set_use(volume, Use::Plain);
+        self.stocked.push(volume);
         for fid in (1..=count).map(|key| Fid::new(volume, key)) {
             self.ledger.add(fid, (bytes / count) as usize);
             self.insist_on_write(fid);
@@ -90,8 +90,7 @@ impl Customer {
     /// Whatever the thread has managed, every stage of the test then has acknowledged changes to lose.
     pub fn change_every_volume(&mut self) {
         self.insist_on_new_blob();
-        let stocked = self.uses.iter().filter(|&(_, purpose)| *purpose != Use::Reads);
-        let stocked = stocked.map(|(volume, _)| *volume).filter(|&volume| volume <= *super::SCANS.end());
+        let stocked = self.stocked.iter().copied().filter(|volume| self.uses[volume] != Use::Reads);
         Vec::from_iter(stocked).into_iter().for_each(|volume| self.insist_on_change(volume));
     }
 

@@ -1,27 +1,16 @@
-//! Three masters and four volume servers in two racks, and what their operator does to them.
+//! Masters and four volume servers in two racks, and what their operator does to them.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fs,
-    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::client::{Customer, Use};
+use super::client::Customer;
 use crate::{harness::*, tiers::Bucket};
-
-/// Encoded and tiered by Go.
-pub const ENCODED: u32 = 1;
-pub const TIERED: u32 = 2;
-/// Encoded by us.
-pub const AGING: u32 = 3;
-/// Has one copy, on the first server. With all servers on one host, `volume.balance` moves no other kind.
-pub const LOOSE: u32 = 4;
-/// Nearly full, and all on the first two servers, which gives `volume.balance` its reason.
-pub const SCANS: RangeInclusive<u32> = 5..=9;
 
 /// An order can meet an election that a busy machine has set off, and the operator then gives it again.
 const ATTEMPTS: usize = 3;
@@ -31,52 +20,42 @@ pub struct Site {
     /// They take turns in the two racks.
     pub servers: [VolumeServer; 4],
     pub cluster: Cluster,
+    /// How many replicas each stocked volume should have. The client's own have two.
+    copies: BTreeMap<u32, usize>,
     _bucket: Bucket,
     opened: Instant,
 }
 
 impl Site {
-    /// All but [`TIERED`] and [`LOOSE`] have a replica in each rack. Those that are or will be sealed get `blobs` blobs each.
-    pub fn on_go(blobs: u64) -> Self {
+    /// `slots` is each server's `-max`.
+    pub fn on_go(cluster: ClusterBuilder, slots: [u32; 4]) -> Self {
         let (opened, bucket) = (Instant::now(), Bucket::create());
-        let cluster = Cluster::builder().masters(3).file("master.toml", bucket.as_default_backend());
-        let cluster = cluster.master_flags(["-volumeSizeLimitMB=1"]).start();
-        let servers = ["left", "right", "left", "right"].map(|rack| {
-            let flags = [&format!("-rack={rack}"), "-volume.allowUntrustedRemoteEndpoints"];
-            cluster.volume_server(Go).flags(flags).spawn()
+        let cluster = cluster.file("master.toml", bucket.as_default_backend()).start();
+        let trust = cluster.release.distrusts_loopback().then_some("-volume.allowUntrustedRemoteEndpoints");
+        let servers = [0, 1, 2, 3].map(|at| {
+            let flags = [format!("-rack={}", ["left", "right"][at % 2]), format!("-max={}", slots[at])];
+            cluster.volume_server(Go).flags(flags).flags(trust).spawn()
         });
         wait_until("the master lists all servers", || servers.iter().all(VolumeServer::is_registered));
+        let client = Arc::new(Mutex::new(Customer::of(&cluster)));
+        Self { client, servers, cluster, copies: BTreeMap::new(), _bucket: bucket, opened }
+    }
 
-        // Four MiB reach into the shards of several servers.
-        let sealed = [
-            (ENCODED, "cold", &[2, 3][..], blobs, 4 << 20),
-            (TIERED, "archive", &[2], blobs, 200 << 10),
-            (AGING, "aging", &[2, 3], blobs, 4 << 20),
-        ];
-        let loose = (LOOSE, "loose", &[0][..], 40, 200 << 10);
-        let scans = SCANS.map(|volume| (volume, "scans", &[0, 1][..], 40, 950 << 10));
-        let mut client = Customer::of(&cluster);
-        for (volume, collection, holders, count, bytes) in sealed.into_iter().chain([loose]).chain(scans) {
-            for &holder in holders {
-                servers[holder].allocate_with(volume, |request| {
-                    request.collection = collection.into();
-                    request.replication = format!("0{}0", holders.len() - 1);
-                });
-            }
-            wait_until("the master lists every replica", || cluster.lookup(volume).len() == holders.len());
-            client.stock(volume, count, bytes);
+    /// A new volume on one server, or on one in each rack, with `count` blobs that have `bytes` together.
+    pub fn stock(&mut self, volume: u32, collection: &str, holders: &[usize], count: u64, bytes: u64) {
+        for &holder in holders {
+            self.servers[holder].allocate_with(volume, |request| {
+                request.collection = collection.into();
+                request.replication = format!("0{}0", holders.len() - 1);
+            });
         }
-        client.change_every_volume();
-        [ENCODED, TIERED].into_iter().for_each(|volume| client.set_use(volume, Use::Reads));
+        wait_until("the master lists every replica", || self.cluster.lookup(volume).len() == holders.len());
+        self.copies.insert(volume, holders.len());
+        self.client().stock(volume, count, bytes);
+    }
 
-        let site = Self { client: client.set_to_work(), servers, cluster, _bucket: bucket, opened };
-        site.operate(&format!("ec.encode -volumeId={ENCODED}"), || site.replicas(ENCODED).is_empty());
-        site.operate(&format!("volume.tier.upload -volumeId={TIERED} -collection=archive -dest=s3"), || {
-            site.replicas(TIERED).iter().all(|server| !server.file(&format!("archive_{TIERED}.dat")).exists())
-        });
-        site.client().set_use(ENCODED, Use::Encoded);
-        site.client().change_every_volume();
-        site
+    pub fn set_client_to_work(&self) {
+        Customer::set_to_work(&self.client);
     }
 
     /// The client waits for as long as this is held.
@@ -85,8 +64,8 @@ impl Site {
     }
 
     /// Replaces one server after the other, in place.
-    pub fn change_over_to(&mut self, kind: Kind) {
-        for at in 0..self.servers.len() {
+    pub fn change_over_to(&mut self, kind: Kind, servers: impl IntoIterator<Item = usize>) {
+        for at in servers {
             let before = arguments(&self.servers[at]);
             self.servers[at].swap(kind);
             assert_eq!(arguments(&self.servers[at]), before);
@@ -110,14 +89,24 @@ impl Site {
         panic!("{order} failed {ATTEMPTS} times");
     }
 
+    #[track_caller]
+    pub fn tier(&self, volume: u32, collection: &str) {
+        let is_local = |server: &VolumeServer| server.file(&format!("{collection}_{volume}.dat")).exists();
+        let order = format!("volume.tier.upload -volumeId={volume} -collection={collection} -dest=s3");
+        self.operate(&order, || !self.servers.iter().any(is_local));
+    }
+
     /// Waits until the master knows where everything is.
     pub fn settle(&self) {
         wait_until("the master lists all servers", || self.servers.iter().all(VolumeServer::is_registered));
         let volumes = self.client().volumes();
         for volume in volumes {
             wait_until(&format!("the master knows the holders of volume {volume}"), || {
+                let places =
+                    |server| shards(server, volume).into_iter().map(move |it| (it, server.address()));
                 let holders = self.holders(volume).into_iter().map(Endpoint::address);
                 BTreeSet::from_iter(self.cluster.lookup(volume)) == holders.collect()
+                    && self.cluster.lookup_shards(volume) == self.servers.iter().flat_map(places).collect()
             });
         }
     }
@@ -129,7 +118,7 @@ impl Site {
         for volume in client.volumes() {
             let shards = BTreeSet::from_iter(self.servers.iter().flat_map(|server| shards(server, volume)));
             let redundancy = (self.replicas(volume).len(), shards.len());
-            let copies = if [TIERED, LOOSE].contains(&volume) { 1 } else { 2 };
+            let copies = self.copies.get(&volume).copied().unwrap_or(2);
             assert!([(copies, 0), (0, 14)].contains(&redundancy), "volume {volume} has {redundancy:?}");
             self.holders(volume).into_iter().for_each(|server| client.verify(volume, server));
         }
@@ -151,12 +140,6 @@ impl Site {
             server.rpc().call(Client::volume_sync_status, pb::VolumeSyncStatusRequest { volume_id }).unwrap()
         };
         self.replicas(volume_id).into_iter().map(|server| status(server).compact_revision).collect()
-    }
-
-    /// Where [`LOOSE`] is, if it has left the first server.
-    pub fn stray(&self) -> Option<String> {
-        let mut holders = self.replicas(LOOSE).into_iter().map(Endpoint::address);
-        holders.find(|holder| *holder != self.servers[0].address())
     }
 
     fn holders(&self, volume: u32) -> Vec<&VolumeServer> {
