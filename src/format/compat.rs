@@ -53,6 +53,10 @@ pub(crate) enum Feature {
     RenamedKeys,
     /// `ecShardConfig` in a `.vif`.
     ShardRatio,
+    /// The master takes a list of one volume's shards for each disk, and not only the last of those.
+    ShardsByDisk,
+    /// A request to delete a tiered volume says whether its object is to stay.
+    KeepRemoteData,
     /// `cluster.check` no longer has volume servers ping each other.
     PingsOnlyMasters,
     /// `encodeTsNs` in a `.vif`, and in calls about shards.
@@ -72,7 +76,8 @@ impl Feature {
             Self::ReadOnlyMark => Release::new(3, 73),
             Self::RenamedKeys => Release::new(3, 78),
             Self::ShardRatio => Release::new(4, 0),
-            Self::PingsOnlyMasters => Release::new(4, 24),
+            Self::ShardsByDisk => Release::new(4, 22),
+            Self::KeepRemoteData | Self::PingsOnlyMasters => Release::new(4, 24),
             Self::EncodeTime => Release::new(4, 33),
             Self::DeleteOnlyMark => Release::new(4, 42),
             Self::ContiguousShards => Release::new(4, 45),

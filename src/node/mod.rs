@@ -123,7 +123,7 @@ impl Node {
         let masters = Arc::new(Masters::new(cluster.masters.clone(), dialer.clone()));
         let shard_peers = Arc::new(ShardPeers::new(network.address(), masters.clone(), dialer.clone()));
         Self {
-            compat: Compatibility::new(scout, masters.clone(), store.clone()),
+            compat: Compatibility::new(scout, masters.clone(), dialer.clone(), store.clone()),
             healer: Healer::new(
                 maintenance.self_heal,
                 network.address(),

@@ -83,7 +83,7 @@ impl Node {
     ) -> Result<(), NodeError> {
         let outcome = self.volume_named(name)?.move_from_remote(self.store.backends(), transfer).await;
         let file = self.conclude(name.id, Move::Download, outcome)?;
-        if !keep_remote {
+        if !keep_remote && !self.compat.spares(name.id, &file).await {
             let store = self.store.clone();
             let delete = async move { store.delete_object(&file, "the volume is on local disk again").await };
             to_completion(delete).await.map_err(MoveError::Leftover)?;
@@ -101,7 +101,11 @@ impl Node {
         let node = self.clone();
         to_completion(async move {
             let object = node.with_store(move |store| store.delete(id, condition)).await?;
-            node.delete_objects(object.filter(|_| !keep_remote).into_iter().collect()).await;
+            if let Some(object) = object.filter(|_| !keep_remote)
+                && !node.compat.spares(id, &object).await
+            {
+                node.delete_objects(vec![object]).await;
+            }
             Ok(())
         })
         .await

@@ -17,11 +17,10 @@ pub(crate) use roster::{Choice, GoBuild, Member, Program, Role};
 use tokio::{sync::watch, time::timeout_at};
 
 use self::roster::{Roster, Survey};
-use super::{ClusterError, Dialer, Peer};
+use super::Dialer;
 use crate::{
     config::{ClusterSettings, ServerAddress},
     format::Release,
-    proto::volume_server_pb::PingRequest,
 };
 
 const PEERS_AT_ONCE: usize = 64;
@@ -77,12 +76,6 @@ impl Scout {
     /// How long to wait before the next survey.
     pub(crate) fn interval(&self) -> Duration {
         self.roster.lock().interval()
-    }
-
-    /// Returns the time on that volume server's clock.
-    pub(crate) async fn ping(&self, server: &ServerAddress) -> Result<i64, ClusterError> {
-        let peer = Peer::shared(&self.dialer, server);
-        Ok(peer.call(|mut peer| async move { peer.ping(PingRequest::default()).await }).await?.start_time_ns)
     }
 
     /// Asks everybody. The `leader` is the master that takes our heartbeats, which may be none of the seeds.

@@ -113,6 +113,8 @@ pub(super) struct Roster {
 pub(crate) struct Choice {
     pub(crate) compat: Compat,
     pub(crate) reason: String,
+    /// For what only the masters read.
+    pub(crate) masters: Compat,
     /// For new volumes, unless the flag or the volumes that are here decide.
     pub(crate) width: OffsetWidth,
     pub(crate) width_reason: String,
@@ -176,7 +178,10 @@ impl Roster {
         let width_is_guess = known.is_none();
         let guess = || (OffsetWidth::Four, "no Go program has told its build, and most have 4".to_owned());
         let (width, width_reason) = known.unwrap_or_else(guess);
-        Choice { compat, reason, width, width_reason, width_is_guess }
+        let masters = self.members.iter().filter(|member| member.role == Role::Master && member.is_present);
+        let masters = masters.map(|master| master.go().map(|go| go.release)).min().flatten();
+        let masters = masters.map_or(Compat::default(), Compat::of);
+        Choice { compat, reason, masters, width, width_reason, width_is_guess }
     }
 
     fn oldest(&self) -> (Compat, String) {

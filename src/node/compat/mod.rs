@@ -1,5 +1,6 @@
 //! Keeping what this server writes within what the oldest Go in the cluster can read.
 
+mod objects;
 mod report;
 
 use std::{sync::Arc, time::Duration};
@@ -9,10 +10,11 @@ pub(crate) use report::CompatReport;
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    cluster::{ClusterError, Masters, Member, Role, Scout},
+    cluster::{ClusterError, Dialer, Masters, Member, Peer, Role, Scout},
     config::ServerAddress,
     disk,
-    format::{Compat, Feature, OffsetWidth},
+    format::{Compat, Feature, OffsetWidth, RemoteFile, VolumeId},
+    proto::volume_server_pb::PingRequest,
     store::{self, Store},
 };
 
@@ -22,6 +24,7 @@ const HEAD_START: Duration = Duration::from_secs(2);
 pub(crate) struct Compatibility {
     scout: Arc<Scout>,
     masters: Arc<Masters>,
+    dialer: Arc<Dialer>,
     store: Arc<Store>,
     /// The release for which the `.vif` files were last tidied.
     tidied_for: Mutex<Compat>,
@@ -30,8 +33,14 @@ pub(crate) struct Compatibility {
 }
 
 impl Compatibility {
-    pub(super) fn new(scout: Arc<Scout>, masters: Arc<Masters>, store: Arc<Store>) -> Arc<Self> {
-        let service = Self { scout, masters, store, tidied_for: Mutex::default(), logged: Mutex::default() };
+    pub(super) fn new(
+        scout: Arc<Scout>,
+        masters: Arc<Masters>,
+        dialer: Arc<Dialer>,
+        store: Arc<Store>,
+    ) -> Arc<Self> {
+        let service =
+            Self { scout, masters, dialer, store, tidied_for: Mutex::default(), logged: Mutex::default() };
         service.apply();
         Arc::new(service)
     }
@@ -89,7 +98,22 @@ impl Compatibility {
         if listed().is_none() {
             self.refresh().await;
         }
-        Some(self.scout.ping(&listed()?).await)
+        let peer = Peer::shared(&self.dialer, &listed()?);
+        let reply = peer.call(|mut peer| async move { peer.ping(PingRequest::default()).await }).await;
+        Some(reply.map(|reply| reply.start_time_ns))
+    }
+
+    /// Whether to keep the object of a volume that is no longer tiered here, although the request did not say so.
+    pub(super) async fn spares(&self, id: VolumeId, object: &RemoteFile) -> bool {
+        let is_spared = !self.scout.choice().compat.allows(Feature::KeepRemoteData)
+            && objects::is_in_use(&self.masters, &self.dialer, id, object).await;
+        if is_spared {
+            tracing::info!(
+                "keeping the object {:?} of volume {id}, which another replica may use",
+                object.key
+            );
+        }
+        is_spared
     }
 
     pub(crate) fn report(&self) -> CompatReport {

@@ -59,8 +59,8 @@ impl CompatReport {
             };
             warnings.push(format!(
                 "the shards of EC volumes {}{more} have the contiguous layout, but {reader}. Go before {since} \
-                 misreads them, and its ec.decode destroys them. Move all their shards to servers that run \
-                 seaweed-volume, then run ec.decode and ec.encode; or upgrade Go",
+                 misreads them, and its ec.decode destroys them. Switch every server that has one of their shards \
+                 to seaweed-volume, or to Go {since} or later, and then run ec.decode and ec.encode",
                 ids.join(", ")
             ));
         }

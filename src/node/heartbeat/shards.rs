@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, mem};
 
 use crate::{
     erasure::Shard,
-    format::{ShardId, ShardSet},
+    format::{Feature, ShardId, ShardSet},
     node::Node,
     proto::master_pb::{Heartbeat, VolumeEcShardInformationMessage as Message},
     store::MountedShards,
@@ -57,8 +57,10 @@ impl Node {
             })
         };
         let volumes = self.store.encoded_volumes();
+        let takes_disks = self.compat.scout().choice().masters.allows(Feature::ShardsByDisk);
         let by_disk = |mounted: &MountedShards| {
-            mounted.volume.by_disk().filter_map(|shards| describe(mounted, shards)).collect()
+            let messages = mounted.volume.by_disk().filter_map(|shards| describe(mounted, shards));
+            if takes_disks { messages.collect() } else { messages.reduce(merge).into_iter().collect() }
         };
         volumes.iter().map(|(id, mounted)| (id.0, by_disk(mounted))).collect()
     }
@@ -78,6 +80,19 @@ impl ShardReport {
             added.extend(messages.iter().filter_map(|new| beyond(new, known)));
         }
         (dropped, added)
+    }
+}
+
+/// Both disks' shards as if they were on the first, for a master that would forget all but the last disk's.
+fn merge(first: Message, second: Message) -> Message {
+    let sizes_in =
+        |message: &Message| ShardSet(message.ec_index_bits).iter().zip(message.shard_sizes.clone());
+    let sizes: BTreeMap<_, _> = sizes_in(&second).chain(sizes_in(&first)).collect();
+    Message {
+        ec_index_bits: first.ec_index_bits | second.ec_index_bits,
+        shard_sizes: sizes.into_values().collect(),
+        delete_count: first.delete_count.max(second.delete_count),
+        ..first
     }
 }
 

@@ -1,6 +1,7 @@
 //! Clusters of older Go releases and of the 4-byte build.
 
 mod learning;
+mod older_calls;
 mod volume_info;
 
 use serde_json::Value;
