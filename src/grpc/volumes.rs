@@ -20,8 +20,12 @@ pub(super) async fn allocate(node: &Node, request: AllocateVolumeRequest) -> Res
     if let Ok(existing) = node.store().volume(VolumeId(request.volume_id)) {
         return Err(StoreError::Exists(existing.id()).into());
     }
-    let version = Version::from_number(request.version)
-        .ok_or_else(|| Status::unknown(format!("unsupported volume version {}", request.version)))?;
+    let version = match request.version {
+        // A master before 3.92 names none.
+        0 => Version::V3,
+        number => Version::from_number(number)
+            .ok_or_else(|| Status::unknown(format!("unsupported volume version {number}")))?,
+    };
     node.allocate(NewVolume {
         name: arguments::volume_name(request.volume_id, &request.collection)?,
         disk_type: arguments::disk_type(&request.disk_type),
