@@ -2,25 +2,15 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use object_store::aws::AmazonS3;
 use parking_lot::RwLock;
 
 use super::{
-    Object, RemoteError, Result,
-    aws_credentials::{self, Credentials},
-    endpoint, given, process_environment,
-    s3::S3,
-    transport::{Transport, long_retries},
-    variable,
+    Object, RemoteError, Result, aws,
+    bucket::{self, Bucket},
+    given, process_environment,
+    rclone::Rclone,
 };
-use crate::{
-    config::{Environment, read_text},
-    format::RemoteFile,
-    proto::master_pb::StorageBackend,
-    security::Sources,
-};
-
-const DEFAULT_STORAGE_CLASS: &str = "STANDARD_IA";
+use crate::{config::Environment, format::RemoteFile, proto::master_pb::StorageBackend};
 
 /// By name, such as `s3.default`. One that cannot be used keeps the reason.
 #[derive(Default)]
@@ -29,20 +19,28 @@ pub(crate) struct Backends(RwLock<BTreeMap<String, Result<Arc<Backend>>>>);
 pub(crate) struct Backend {
     pub(super) kind: String,
     pub(super) id: String,
-    pub(super) storage_class: String,
-    /// The same bucket, with retries for a waiting client and for a long transfer.
-    for_reads: Arc<AmazonS3>,
-    pub(super) for_transfers: Arc<AmazonS3>,
+    pub(super) driver: Driver,
+    /// The same bucket, with the patience for a waiting client and for a long transfer.
+    for_reads: Arc<dyn Bucket>,
+    for_transfers: Arc<dyn Bucket>,
+}
+
+pub(super) enum Driver {
+    S3(Arc<aws::Tier>),
+    Rclone(Rclone),
 }
 
 impl Backends {
     /// Blocks, since it may read a file. A back end that is left out stays: volumes may be in it, and the masters
     /// may not all have the same configuration yet.
     pub(crate) fn learn(&self, configured: &[StorageBackend]) {
-        let env = process_environment();
+        self.learn_in(configured, &process_environment());
+    }
+
+    pub(super) fn learn_in(&self, configured: &[StorageBackend], env: &Environment) {
         for settings in configured {
             let name = format!("{}.{}", settings.r#type, settings.id);
-            let backend = Backend::new(settings, &env).map(Arc::new).map_err(|error| {
+            let backend = Backend::new(settings, env).map(Arc::new).map_err(|error| {
                 let error =
                     RemoteError::Settings(format!("cannot use the storage back end {name:?}: {error}"));
                 tracing::warn!("{error}");
@@ -64,36 +62,60 @@ impl Backends {
         let name = file.backend_name();
         Object::new(self.get(&name)?.for_reads.clone(), &name, &file.key)
     }
+
+    /// Whether the store answers, and knows our keys and the bucket. It changes nothing.
+    #[cfg_attr(not(test), expect(dead_code, reason = "for preflight"))]
+    pub(crate) async fn reach(&self, name: &str) -> Result<()> {
+        let backend = self.get(name)?;
+        let absent = Object::new(backend.for_reads.clone(), name, &uuid::Uuid::new_v4().to_string())?;
+        match backend.driver {
+            // Only the answer to a GET names the cause. Keys that may not list the bucket are denied an absent object.
+            Driver::S3(_) => match absent.read(0..1).await {
+                Err(RemoteError::Request { cause, .. })
+                    if cause.ends_with("NoSuchKey") || cause.ends_with("AccessDenied") =>
+                {
+                    Ok(())
+                }
+                outcome => outcome.map(drop),
+            },
+            Driver::Rclone(_) => absent.exists().await.map(drop),
+        }
+    }
+
+    /// Whether the object is there, and as long as `file` says. It changes nothing.
+    #[cfg_attr(not(test), expect(dead_code, reason = "for preflight"))]
+    pub(crate) async fn check(&self, file: &RemoteFile) -> Result<()> {
+        let object = self.object(file)?;
+        object.require_len(object.len().await?, file.file_size)
+    }
 }
 
 impl Backend {
     fn new(StorageBackend { r#type, id, properties }: &StorageBackend, env: &Environment) -> Result<Self> {
-        if r#type != "s3" {
-            return Err(RemoteError::Settings(format!("the type {type:?} is not supported, only \"s3\"")));
-        }
         let property = |name: &str| given(properties.get(name)?);
-        let keys = Credentials::keys(property("aws_access_key_id"), property("aws_secret_access_key"), None);
-        let shared_file = aws_credentials::shared_file(env).filter(|_| keys.is_none());
-        let shared_file = shared_file.and_then(|path| read_text(&path).ok()).unwrap_or_default();
-        let s3 = S3 {
-            endpoint: property("endpoint"),
-            region: property("region").or(variable(env, "AWS_REGION")),
-            path_style: property("force_path_style") != Some("false"),
-            credentials: keys.unwrap_or_else(|| Credentials::of_host(env, &shared_file)),
+        let (for_reads, for_transfers, driver): (Arc<dyn Bucket>, Arc<dyn Bucket>, _) = match r#type.as_str()
+        {
+            "s3" => {
+                let (for_reads, tier) = aws::Tier::open(property, env)?;
+                (
+                    bucket::of_store(for_reads),
+                    bucket::of_store(tier.store.clone()),
+                    Driver::S3(Arc::new(tier)),
+                )
+            }
+            "rclone" => {
+                let [remote, template] =
+                    ["remote_name", "key_template"].map(|name| property(name).unwrap_or(""));
+                let rclone = Rclone::new(remote, template, env)?;
+                (Arc::new(rclone.clone()), Arc::new(rclone.for_transfers()), Driver::Rclone(rclone))
+            }
+            other => {
+                return Err(RemoteError::Settings(format!(
+                    "the type {other:?} is neither \"s3\" nor \"rclone\""
+                )));
+            }
         };
-        // The operator named this endpoint, so it needs no guard.
-        let builder = s3.builder(property("bucket").unwrap_or_default(), &Transport::new(Sources::Any))?;
-        let for_reads = builder.clone().build().map_err(RemoteError::settings)?;
-        let for_transfers =
-            builder.with_credentials(for_reads.credentials().clone()).with_retry(long_retries());
-        let storage_class = property("storage_class").unwrap_or(DEFAULT_STORAGE_CLASS);
-        Ok(Self {
-            kind: r#type.clone(),
-            id: id.clone(),
-            storage_class: endpoint::name("storage class", storage_class)?.to_owned(),
-            for_reads: Arc::new(for_reads),
-            for_transfers: Arc::new(for_transfers.build().map_err(RemoteError::settings)?),
-        })
+        Ok(Self { kind: r#type.clone(), id: id.clone(), driver, for_reads, for_transfers })
     }
 
     pub(super) fn object_to_transfer(&self, key: &str) -> Result<Object> {
@@ -119,12 +141,12 @@ mod tests {
             properties: properties.iter().map(|&(name, value)| (name.into(), value.into())).collect(),
         };
         let backends = Backends::default();
-        backends.learn(&[settings("s3"), settings("rclone")]);
+        backends.learn(&[settings("s3"), settings("tape")]);
         backends.learn(&[]);
-        assert_eq!(backends.get("s3").unwrap().storage_class, "STANDARD_IA");
+        assert_eq!(backends.get("s3").unwrap().id, "default");
 
         let refusal = |name| backends.get(name).err().unwrap().to_string();
-        assert!(refusal("rclone.default").contains("the type \"rclone\" is not supported"));
-        assert!(refusal("s3.other").ends_with(r#"["rclone.default", "s3.default"]"#));
+        assert!(refusal("tape.default").contains("the type \"tape\" is neither"));
+        assert!(refusal("s3.other").ends_with(r#"["s3.default", "tape.default"]"#));
     }
 }

@@ -3,7 +3,8 @@
 use std::{
     io,
     net::SocketAddr,
-    sync::LazyLock,
+    path::PathBuf,
+    sync::{Arc, LazyLock},
     task::{Context, Poll},
     time::Duration,
 };
@@ -36,20 +37,34 @@ static PROXIES: LazyLock<Matcher> = LazyLock::new(Matcher::from_env);
 
 /// Dials only addresses among these. As it is the resolved address that is checked, and then dialled, neither a
 /// name nor a redirect leads around the rule.
-#[derive(Clone, Copy)]
-pub(super) struct Dial(pub(super) Sources);
+#[derive(Clone)]
+pub(super) struct Dial {
+    allowed: Sources,
+    /// A file of them, in place of the system's. The cluster's have no say here.
+    authorities: Option<PathBuf>,
+    /// Made on first use, which most servers never make.
+    tls: Arc<OnceCell<Connector>>,
+}
 
 impl Dial {
+    pub(super) fn new(allowed: Sources, authorities: Option<PathBuf>) -> Self {
+        Self { allowed, authorities, tls: Arc::default() }
+    }
+
     async fn connect(self, target: Uri) -> io::Result<Stream> {
         if target.scheme() != Some(&Scheme::HTTPS) {
             return self.socket(target).await.map(Stream::Plain);
         }
         let name = host(&target).to_owned();
         // A proxy resolves names for itself, out of the guard's sight.
-        let socket = match PROXIES.intercept(&target).filter(|_| self.0 == Sources::Any) {
+        let socket = match PROXIES.intercept(&target).filter(|_| self.allowed == Sources::Any) {
             None => self.socket(target).await?,
             Some(proxy) => {
-                let dial = tower::service_fn(move |proxy| self.socket(proxy).map_ok(TokioIo::new));
+                let this = self.clone();
+                let dial = tower::service_fn(move |proxy| {
+                    let this = this.clone();
+                    async move { this.socket(proxy).await.map(TokioIo::new) }
+                });
                 let mut tunnel = Tunnel::new(proxy.uri().clone(), dial);
                 if let Some(credentials) = proxy.basic_auth() {
                     tunnel = tunnel.with_auth(credentials.clone());
@@ -57,10 +72,16 @@ impl Dial {
                 tunnel.oneshot(target).await.map_err(io::Error::other)?.into_inner()
             }
         };
-        tls().await?.connect(&name, socket).await
+        self.tls().await?.connect(&name, socket).await
     }
 
-    async fn socket(self, target: Uri) -> io::Result<TcpStream> {
+    async fn tls(&self) -> io::Result<&Connector> {
+        let authorities = self.authorities.clone();
+        let loaded = self.tls.get_or_try_init(|| disk::background(|| Connector::outside(authorities))).await;
+        loaded.map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error.to_string()))
+    }
+
+    async fn socket(&self, target: Uri) -> io::Result<TcpStream> {
         let port =
             target.port_u16().unwrap_or(if target.scheme() == Some(&Scheme::HTTPS) { 443 } else { 80 });
         let addresses: Vec<_> = lookup_host((host(&target), port)).await?.collect();
@@ -79,8 +100,8 @@ impl Dial {
     }
 
     /// One refused address refuses the name.
-    fn vet(self, addresses: &[SocketAddr]) -> io::Result<()> {
-        let Some(kind) = addresses.iter().find_map(|address| self.0.refusal(address.ip())) else {
+    fn vet(&self, addresses: &[SocketAddr]) -> io::Result<()> {
+        let Some(kind) = addresses.iter().find_map(|address| self.allowed.refusal(address.ip())) else {
             return Ok(());
         };
         let reason =
@@ -99,7 +120,7 @@ impl Service<Uri> for Dial {
     }
 
     fn call(&mut self, target: Uri) -> Self::Future {
-        self.connect(target).map_ok(TokioIo::new).boxed()
+        self.clone().connect(target).map_ok(TokioIo::new).boxed()
     }
 }
 
@@ -113,19 +134,13 @@ fn host(target: &Uri) -> &str {
     target.host().unwrap_or_default().trim_matches(['[', ']'])
 }
 
-/// Trusts the system's authorities, not the cluster's. They are read on first use, which most servers never make.
-async fn tls() -> io::Result<&'static Connector> {
-    static TLS: OnceCell<Connector> = OnceCell::const_new();
-    TLS.get_or_try_init(|| disk::background(Connector::public)).await.map_err(io::Error::other)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn refusal(allowed: Sources, resolved: &[&str]) -> Option<String> {
         let addresses: Vec<_> = resolved.iter().map(|ip| SocketAddr::new(ip.parse().unwrap(), 443)).collect();
-        Dial(allowed).vet(&addresses).err().map(|error| error.to_string())
+        Dial::new(allowed, None).vet(&addresses).err().map(|error| error.to_string())
     }
 
     #[test]

@@ -1,17 +1,22 @@
 //! Object stores: the back ends that hold tiered volumes, and the buckets that filers mount.
 //!
 //! `object_store` knows each provider's protocol and credentials. Every request of its leaves through our
-//! [`transport`], which is where the endpoint guard and the time limits are.
+//! [`transport`], which is where the endpoint guard and the time limits are. The exception is [`rclone`], a program of its own.
 
-mod aws_credentials;
+mod aws;
 mod azure;
 mod backends;
+mod bucket;
 mod dial;
 mod endpoint;
 mod gcs;
+#[cfg(test)]
+mod mock;
 mod mounts;
 mod object;
-mod s3;
+mod program;
+mod rclone;
+mod token;
 mod transfer;
 mod transport;
 

@@ -2,12 +2,17 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use object_store::ObjectStore;
 use parking_lot::Mutex;
 use prost::Message;
 
 use super::{
-    Object, RemoteError, Result, azure::Azure, gcs::Gcs, process_environment, s3::S3, transport::Transport,
+    Object, RemoteError, Result,
+    aws::S3,
+    azure::Azure,
+    bucket::{self, Bucket},
+    gcs::Gcs,
+    process_environment,
+    transport::Transport,
 };
 use crate::{
     config::Environment,
@@ -27,7 +32,7 @@ pub(crate) struct Mounts {
     trusts_callers: bool,
     transports: Transports,
     /// Kept for the tokens that they hold.
-    buckets: Mutex<HashMap<BucketId, Arc<dyn ObjectStore>>>,
+    buckets: Mutex<HashMap<BucketId, Arc<dyn Bucket>>>,
 }
 
 pub(super) struct Transports {
@@ -35,13 +40,26 @@ pub(super) struct Transports {
     pub(super) guarded: Transport,
     /// For servers that we or this machine's operator name. Private links give those private addresses.
     pub(super) trusted: Transport,
+    /// Guarded too.
+    s3: Transport,
+}
+
+impl Transports {
+    /// Requests may name servers with the `allowed` addresses.
+    pub(super) fn new(allowed: Sources, env: &Environment) -> Self {
+        Self {
+            guarded: Transport::new(allowed),
+            trusted: Transport::new(Sources::Any),
+            s3: Transport::for_s3(allowed, env),
+        }
+    }
 }
 
 impl Mounts {
     pub(crate) fn new(trusts_callers: bool) -> Arc<Self> {
-        let guarded = Transport::new(if trusts_callers { Sources::Any } else { Sources::Public });
-        let transports = Transports { guarded, trusted: Transport::new(Sources::Any) };
-        Arc::new(Self { env: process_environment(), trusts_callers, transports, buckets: Mutex::default() })
+        let env = process_environment();
+        let transports = Transports::new(if trusts_callers { Sources::Any } else { Sources::Public }, &env);
+        Arc::new(Self { env, trusts_callers, transports, buckets: Mutex::default() })
     }
 
     /// Makes no request yet.
@@ -67,14 +85,16 @@ impl Mounts {
         Object::new(store, &at.bucket, &at.path)
     }
 
-    fn open(&self, conf: &RemoteConf, bucket: &str) -> Result<Arc<dyn ObjectStore>> {
+    fn open(&self, conf: &RemoteConf, bucket: &str) -> Result<Arc<dyn Bucket>> {
         let Self { env, transports, .. } = self;
         Ok(match (conf.r#type.as_str(), S3::of_mount(conf, env)?) {
             (_, Some(s3)) => {
-                Arc::new(s3.builder(bucket, &transports.guarded)?.build().map_err(RemoteError::settings)?)
+                bucket::of_store(s3.builder(bucket, &transports.s3)?.build().map_err(RemoteError::settings)?)
             }
-            ("azure", _) => Arc::new(Azure::of_mount(conf, env)?.open(bucket, transports)?),
-            ("gcs", _) => Arc::new(Gcs::of_mount(conf, env, self.trusts_callers)?.open(bucket, transports)?),
+            ("azure", _) => bucket::of_store(Azure::of_mount(conf, env)?.open(bucket, transports)?),
+            ("gcs", _) => {
+                bucket::of_store(Gcs::of_mount(conf, env, self.trusts_callers)?.open(bucket, transports)?)
+            }
             (other, _) => {
                 return Err(RemoteError::Settings(format!("unknown remote storage type {other:?}")));
             }

@@ -11,9 +11,13 @@ use futures_util::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt, path::Path};
+use object_store::path::Path;
 
-use super::{RemoteError, Result, Transfer, root_cause};
+use super::{
+    RemoteError, Result, Transfer,
+    bucket::{Bucket, Failure},
+    root_cause,
+};
 
 /// The limit of all three providers, even if each character takes four bytes.
 const MAX_KEY_LEN: usize = 4096;
@@ -23,17 +27,17 @@ const FETCHED_PART_LEN: u64 = 4 << 20;
 /// For one operation: all reads through it and its clones are of the same version of the object.
 #[derive(Clone)]
 pub(crate) struct Object {
-    store: Arc<dyn ObjectStore>,
+    store: Arc<dyn Bucket>,
     /// The bucket or the back end, for messages.
     place: Arc<str>,
     pub(super) key: Path,
     e_tag: Arc<OnceLock<Option<String>>>,
 }
 
-type Body = BoxStream<'static, object_store::Result<Bytes>>;
+type Body = BoxStream<'static, std::result::Result<Bytes, Failure>>;
 
 impl Object {
-    pub(super) fn new(store: Arc<dyn ObjectStore>, place: &str, key: &str) -> Result<Self> {
+    pub(super) fn new(store: Arc<dyn Bucket>, place: &str, key: &str) -> Result<Self> {
         let bare = key.strip_prefix('/').unwrap_or(key);
         // Parsing would trim another slash, and so name another object.
         let is_exact = |path: &Path| path.as_ref() == bare && (1..=MAX_KEY_LEN).contains(&bare.len());
@@ -44,7 +48,14 @@ impl Object {
     }
 
     pub(crate) async fn len(&self) -> Result<u64> {
-        Ok(self.store.head(&self.key).await.map_err(|error| self.failed(&error))?.size)
+        self.store.len(&self.key).await.map_err(|error| self.failed(&error))
+    }
+
+    pub(super) async fn exists(&self) -> Result<bool> {
+        match self.store.len(&self.key).await {
+            Err(Failure::NotFound(_)) => Ok(false),
+            outcome => outcome.map(|_| true).map_err(|error| self.failed(&error)),
+        }
     }
 
     /// All of `range`, in one buffer.
@@ -57,7 +68,7 @@ impl Object {
     pub(crate) async fn fetch(&self, range: Range<u64>, transfer: &Transfer) -> Result<Vec<Bytes>> {
         let parts = stream::iter(split(range, FETCHED_PART_LEN))
             .map(|part| self.stream(part).try_collect::<Vec<_>>());
-        parts.buffered(transfer.lanes(FETCHED_PART_LEN)).try_concat().await
+        parts.buffered(transfer.lanes()).try_concat().await
     }
 
     /// All of `range`, as fast as it is consumed. It takes one request, unless the connection breaks.
@@ -68,30 +79,29 @@ impl Object {
     /// Succeeds if the object is gone already, as it is for all but the first of the replicas that shared it.
     pub(crate) async fn delete(&self) -> Result<()> {
         match self.store.delete(&self.key).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Ok(()) | Err(Failure::NotFound(_)) => Ok(()),
             Err(error) => Err(self.failed(&error)),
         }
     }
 
     async fn open(&self, range: Range<u64>) -> Result<Body> {
-        let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
-        let answer = self.store.get_opts(&self.key, options).await.map_err(|error| self.failed(&error))?;
-        self.require_len(answer.meta.size, range.end)?;
-        if *self.e_tag.get_or_init(|| answer.meta.e_tag.clone()) != answer.meta.e_tag {
+        let answer = self.store.open(&self.key, range.clone()).await.map_err(|error| self.failed(&error))?;
+        answer.object_len.map_or(Ok(()), |len| self.require_len(len, range.end))?;
+        if *self.e_tag.get_or_init(|| answer.e_tag.clone()) != answer.e_tag {
             return Err(self.failure("it was replaced while it was being read"));
         }
-        Ok(answer.into_stream())
+        Ok(answer.body)
     }
 
     pub(super) fn require_len(&self, len: u64, needed: u64) -> Result<()> {
         if len < needed { Err(RemoteError::Short { object: self.to_string(), len, needed }) } else { Ok(()) }
     }
 
-    pub(super) fn failed(&self, error: &object_store::Error) -> RemoteError {
+    pub(super) fn failed(&self, error: &(dyn std::error::Error + 'static)) -> RemoteError {
         self.failure(root_cause(error))
     }
 
-    fn failure(&self, cause: impl Into<String>) -> RemoteError {
+    pub(super) fn failure(&self, cause: impl Into<String>) -> RemoteError {
         RemoteError::Request { object: self.to_string(), cause: cause.into() }
     }
 }
@@ -141,15 +151,15 @@ pub(super) fn split(range: Range<u64>, part_len: u64) -> impl Iterator<Item = Ra
 
 #[cfg(test)]
 mod tests {
-    use object_store::memory::InMemory;
+    use object_store::{ObjectStoreExt, memory::InMemory};
 
-    use super::*;
+    use super::{super::bucket, *};
 
     #[tokio::test]
     async fn reads_are_whole_and_of_one_version() {
         let store = Arc::new(InMemory::new());
         store.put(&"a/b".into(), "0123456789".into()).await.unwrap();
-        let object = Object::new(store.clone(), "bucket", "/a/b").unwrap();
+        let object = Object::new(bucket::of_store(store.clone()), "bucket", "/a/b").unwrap();
         assert_eq!(object.read(2..5).await.unwrap(), "234");
         let short = object.read(8..11).await.unwrap_err().to_string();
         assert_eq!(short, "object \"a/b\" in bucket is too short: it has 10 bytes, and 11 are needed");
@@ -161,7 +171,7 @@ mod tests {
     #[test]
     fn a_key_is_never_taken_for_another() {
         for key in ["", "/", "//a", "/a/", "/a//b", "/../other-bucket/a", "/a\n"] {
-            assert!(Object::new(Arc::new(InMemory::new()), "bucket", key).is_err(), "{key:?}");
+            assert!(Object::new(bucket::of_store(InMemory::new()), "bucket", key).is_err(), "{key:?}");
         }
     }
 }

@@ -1,14 +1,18 @@
 //! HTTP beneath `object_store`: kept-alive connections, time limits, redirects, and errors that leak nothing.
 
-use std::{io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
-use futures_util::stream;
-use http::{
-    HeaderMap, HeaderValue, Method, StatusCode,
-    header::{AUTHORIZATION, HOST, LOCATION, USER_AGENT},
+use bytes::Bytes;
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
 };
-use http_body_util::{BodyExt, Limited, StreamBody};
-use hyper::body::Incoming;
+use http::{
+    HeaderMap, HeaderValue, Method, Request, StatusCode,
+    header::{AUTHORIZATION, CONTENT_LENGTH, HOST, LOCATION, USER_AGENT},
+};
+use http_body_util::{BodyExt, Limited, StreamBody, combinators::UnsyncBoxBody};
+use hyper::body::{Frame, Incoming};
 use hyper_util::{
     client::legacy::{self, Client},
     rt::{TokioExecutor, TokioTimer},
@@ -16,24 +20,27 @@ use hyper_util::{
 use object_store::{
     BackoffConfig, ClientOptions, RetryConfig,
     client::{
-        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
-        HttpResponseBody, HttpService,
+        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpResponseBody,
+        HttpService,
     },
 };
-use tokio::time::timeout;
+use tokio::{sync::Notify, time::timeout};
 use url::Url;
 
-use super::{causes, dial::Dial};
-use crate::{metrics, security::Sources};
+use super::{causes, dial::Dial, variable};
+use crate::{config::Environment, disk, metrics, security::Sources};
 
 /// How long a store may take to answer, or to send the next piece of its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A request with a body is given the time to send it at this rate too.
 const SLOWEST_BYTES_PER_SECOND: u64 = 64 << 10;
+/// No more of a body waits in buffers on its way.
+const MAX_BUFFERED_LEN: u64 = 8 << 20;
 /// Stores join an upload's parts before they answer.
 const COMPLETION_PATIENCE: Duration = Duration::from_secs(600);
 const IDLE_LIFETIME: Duration = Duration::from_secs(15);
 const MAX_REDIRECTS: usize = 5;
+const MAX_HEADERS: usize = 1024;
 const MAX_ERROR_LEN: usize = 64 << 10;
 const AGENT: &str = concat!("seaweed-volume/", env!("CARGO_PKG_VERSION"));
 
@@ -59,29 +66,81 @@ fn retries(max_retries: usize, retry_timeout: Duration) -> RetryConfig {
 /// Clones share their connections.
 #[derive(Clone, Debug)]
 pub(super) struct Transport {
-    client: Client<Dial, HttpRequestBody>,
+    client: Client<Dial, Body>,
     /// For every request.
     headers: HeaderMap,
 }
 
+type Body = UnsyncBoxBody<Bytes, HttpError>;
+
 impl Transport {
     pub(super) fn new(allowed: Sources) -> Self {
+        Self::over(Dial::new(allowed, None))
+    }
+
+    /// As for AWS's own tools, the authorities in `AWS_CA_BUNDLE` take the place of the system's.
+    pub(super) fn for_s3(allowed: Sources, env: &Environment) -> Self {
+        Self::over(Dial::new(allowed, variable(env, "AWS_CA_BUNDLE").map(Into::into)))
+    }
+
+    fn over(dial: Dial) -> Self {
         let mut client = Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_LIFETIME);
+        // An object's metadata comes as headers, in whatever number and form its owner gave it.
+        client.http1_max_headers(MAX_HEADERS).http1_ignore_invalid_headers_in_responses(true);
         let headers = HeaderMap::from_iter([(USER_AGENT, HeaderValue::from_static(AGENT))]);
-        Self { client: client.build(Dial(allowed)), headers }
+        Self { client: client.build(dial), headers }
+    }
+
+    /// Sends `len` bytes as they come, once. It may take any time, as long as the store goes on taking them.
+    pub(super) async fn send_stream(
+        &self,
+        mut request: HttpRequest,
+        len: u64,
+        pieces: BoxStream<'static, disk::Result<Bytes>>,
+    ) -> Result<HttpResponse, HttpError> {
+        request.headers_mut().extend(self.headers.clone());
+        request.headers_mut().insert(CONTENT_LENGTH, len.into());
+        let taken = Arc::new(Notify::new());
+        let on_taken = taken.clone();
+        let frames = pieces.map(move |piece| {
+            on_taken.notify_one();
+            piece.map(Frame::data).map_err(|error| HttpError::new(HttpErrorKind::Unknown, error))
+        });
+        self.exchange(request.map(|_| StreamBody::new(frames).boxed_unsync()), len, &taken).await
     }
 
     async fn send(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let (method, len) = (request.method().clone(), request.body().content_length() as u64);
+        let len = request.body().content_length() as u64;
+        self.exchange(request.map(BodyExt::boxed_unsync), len, &Notify::new()).await
+    }
+
+    /// The time limit starts afresh whenever a piece of the body is `taken`.
+    async fn exchange(
+        &self,
+        request: Request<Body>,
+        len: u64,
+        taken: &Notify,
+    ) -> Result<HttpResponse, HttpError> {
+        let method = request.method().clone();
         let patience = match request.uri().query() {
             Some(query) if method == Method::POST && query.contains("uploadId") => COMPLETION_PATIENCE,
-            _ => PATIENCE + Duration::from_secs(len / SLOWEST_BYTES_PER_SECOND),
+            _ => PATIENCE + Duration::from_secs(len.min(MAX_BUFFERED_LEN) / SLOWEST_BYTES_PER_SECOND),
         };
-        let answer =
-            in_time(patience, self.client.request(request)).await.and_then(|sent| sent.map_err(classify));
+        let mut sent = self.client.request(request);
+        let answer = loop {
+            tokio::select! {
+                answer = in_time(patience, &mut sent) => break answer.and_then(|sent| sent.map_err(classify)),
+                () = taken.notified() => {}
+            }
+        };
         metrics::remote::count_request(&method, answer.as_ref().ok().map(http::Response::status));
-        let (head, body) = answer?.into_parts();
+        let (mut head, body) = answer?.into_parts();
+        // `object_store` refuses an object whose name or metadata is not ASCII, and we need neither.
+        let unreadable = head.headers.iter().filter(|(_, value)| value.to_str().is_err());
+        for name in unreadable.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            head.headers.remove(name);
+        }
         let body = if head.status.is_success() {
             metrics::remote::count_sent(len);
             watched(body, patience)
@@ -172,6 +231,8 @@ fn classify(error: legacy::Error) -> HttpError {
 
 #[cfg(test)]
 mod tests {
+    use object_store::client::HttpRequestBody;
+
     use super::*;
 
     /// Where the request goes next, and whether it is still signed.

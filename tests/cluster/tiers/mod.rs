@@ -5,6 +5,8 @@ mod faults;
 mod gateway;
 pub mod mounts;
 pub mod proxy;
+#[cfg(feature = "external-tools")]
+mod rclone;
 mod shell;
 
 use std::fs;

@@ -132,7 +132,7 @@ fn a_filer_caches_an_azure_container() {
     server.env = vec![("SSL_CERT_FILE".into(), cluster.sandbox.write("none.pem", "").display().to_string())];
     server.restart();
     let error = fetch(server, good).unwrap_err();
-    assert!(error.message().contains("UnknownIssuer"), "{error}");
+    assert!(error.message().contains("not from a trusted authority"), "{error}");
 }
 
 /// The emulator checks no token, so the proxy shows which one is sent.

@@ -1,17 +1,16 @@
-//! S3, and the services that speak its protocol.
+//! Where a bucket is, and how its requests are signed.
 
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 
-use super::{
-    RemoteError, Result,
-    aws_credentials::Credentials,
-    endpoint, given,
+use super::credentials::Credentials;
+use crate::remote::{
+    RemoteError, Result, endpoint, given,
     transport::{Transport, brief_retries},
     variable,
 };
 use crate::{config::Environment, proto::remote_pb::RemoteConf};
 
-pub(super) struct S3<'a> {
+pub(in crate::remote) struct S3<'a> {
     /// `None` for AWS itself.
     pub(super) endpoint: Option<&'a str>,
     pub(super) region: Option<&'a str>,
@@ -21,7 +20,7 @@ pub(super) struct S3<'a> {
 
 impl<'a> S3<'a> {
     /// The settings of a mounted bucket, unless its type is not one of this family.
-    pub(super) fn of_mount(conf: &'a RemoteConf, env: &'a Environment) -> Result<Option<Self>> {
+    pub(in crate::remote) fn of_mount(conf: &'a RemoteConf, env: &'a Environment) -> Result<Option<Self>> {
         const AWS_KEYS: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
         const NO_VARIABLES: [&str; 2] = ["", ""];
         let c = conf;
@@ -90,7 +89,7 @@ impl<'a> S3<'a> {
         Ok(Some(Self { endpoint: given(endpoint), region: given(region), path_style, credentials }))
     }
 
-    pub(super) fn builder(&self, bucket: &str, transport: &Transport) -> Result<AmazonS3Builder> {
+    pub(in crate::remote) fn builder(&self, bucket: &str, transport: &Transport) -> Result<AmazonS3Builder> {
         let builder = AmazonS3Builder::new()
             .with_bucket_name(bucket)
             .with_region(self.region()?)
@@ -99,18 +98,31 @@ impl<'a> S3<'a> {
             .with_endpoint(self.bucket_url(bucket)?)
             // Not every service has the call that deletes many objects at once.
             .with_disable_bulk_delete(true)
+            .with_config(AmazonS3ConfigKey::StsEndpoint, self.sts_url()?)
             .with_retry(brief_retries())
             .with_http_connector(transport.clone());
-        self.credentials.give_to(builder)
+        self.credentials.give_to(builder, transport)
     }
 
-    fn region(&self) -> Result<&str> {
+    pub(super) fn region(&self) -> Result<&str> {
         endpoint::name("region", self.region.unwrap_or("us-east-1"))
     }
 
-    fn bucket_url(&self, bucket: &str) -> Result<String> {
+    /// Where a web identity is exchanged for keys. As in Go, a store other than AWS is its own token service.
+    fn sts_url(&self) -> Result<String> {
+        let (region, endpoint) = (self.region()?, self.endpoint.map(endpoint::parse).transpose()?);
+        Ok(
+            match endpoint.filter(|url| !url.domain().is_some_and(|name| name.ends_with(aws_domain(region))))
+            {
+                Some(url) => url.into(),
+                None => format!("https://sts.{region}{}", aws_domain(region)),
+            },
+        )
+    }
+
+    pub(super) fn bucket_url(&self, bucket: &str) -> Result<String> {
         let (bucket, region) = (endpoint::name("bucket", bucket)?, self.region()?);
-        let aws = format!("s3.{region}.amazonaws.com{}", if region.starts_with("cn-") { ".cn" } else { "" });
+        let aws = format!("s3.{region}{}", aws_domain(region));
         let mut url = endpoint::parse(self.endpoint.unwrap_or(&aws))?;
         // A wildcard certificate covers one label, so a bucket with a dot goes in the path.
         let is_label = bucket.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
@@ -123,9 +135,19 @@ impl<'a> S3<'a> {
     }
 }
 
+fn aws_domain(region: &str) -> &'static str {
+    let partitions =
+        [("cn-", ".amazonaws.com.cn"), ("us-iso-", ".c2s.ic.gov"), ("us-isob-", ".sc2s.sgov.gov")];
+    partitions
+        .iter()
+        .find(|(prefix, _)| region.starts_with(prefix))
+        .map_or(".amazonaws.com", |(_, domain)| domain)
+}
+
 #[cfg(test)]
 mod tests {
-    use super::{super::environment, *};
+    use super::*;
+    use crate::remote::environment;
 
     #[test]
     fn a_bucket_goes_in_the_host_only_where_it_can() {
@@ -140,6 +162,23 @@ mod tests {
         assert_eq!(url("s3.example", None, false, "a.b"), "https://s3.example/a.b");
         assert_eq!(url("http://192.0.2.1:9000/", None, false, "cold"), "http://192.0.2.1:9000/cold");
         assert_eq!(url("", Some("x.example/"), true, "cold"), "invalid region \"x.example/\"");
+    }
+
+    #[test]
+    fn a_web_identity_is_exchanged_in_the_partition_of_the_bucket() {
+        let url = |endpoint, region| {
+            let credentials = Credentials::Anonymous;
+            S3 { endpoint: given(endpoint), region: given(region), path_style: true, credentials }
+                .sts_url()
+                .unwrap()
+        };
+        assert_eq!(url("", "eu-west-1"), "https://sts.eu-west-1.amazonaws.com");
+        assert_eq!(url("", "cn-north-1"), "https://sts.cn-north-1.amazonaws.com.cn");
+        assert_eq!(
+            url("s3.cn-north-1.amazonaws.com.cn", "cn-north-1"),
+            "https://sts.cn-north-1.amazonaws.com.cn"
+        );
+        assert_eq!(url("s3.example:9000", ""), "https://s3.example:9000/");
     }
 
     #[test]

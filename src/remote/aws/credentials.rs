@@ -1,21 +1,23 @@
 //! Where the keys for S3 come from when the master's configuration has none, in the order of AWS's own tools.
 
-use std::{collections::HashMap, path::PathBuf};
+use std::{collections::HashMap, path::PathBuf, sync::Arc};
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting};
+use object_store::{
+    StaticCredentialProvider,
+    aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting},
+};
 
-use super::{Result, endpoint, given, variable};
-use crate::config::Environment;
+use super::roles::{Role, RoleKeys};
+use crate::{
+    config::Environment,
+    remote::{Result, given, token::Renewing, transport::Transport, variable},
+};
 
-/// What tells a process of the role that it runs under. With none of them, the instance's role is used.
-const ROLE_VARIABLES: [(&str, Setting); 7] = [
+/// What tells a pod of its web identity. The first two are needed.
+const WEB_IDENTITY_VARIABLES: [(&str, Setting); 3] = [
     ("AWS_WEB_IDENTITY_TOKEN_FILE", Setting::WebIdentityTokenFile),
     ("AWS_ROLE_ARN", Setting::RoleArn),
     ("AWS_ROLE_SESSION_NAME", Setting::RoleSessionName),
-    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", Setting::ContainerCredentialsRelativeUri),
-    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", Setting::ContainerCredentialsFullUri),
-    ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", Setting::ContainerAuthorizationTokenFile),
-    ("AWS_EC2_METADATA_SERVICE_ENDPOINT", Setting::MetadataEndpoint),
 ];
 
 #[derive(PartialEq, Eq)]
@@ -26,8 +28,9 @@ pub(super) enum Credentials<'a> {
         secret: &'a str,
         token: Option<&'a str>,
     },
-    /// Keys are fetched, and renewed, from the service that these settings lead to.
-    Role(Vec<(Setting, &'a str)>),
+    /// With these two, keys are fetched from a service, and renewed.
+    WebIdentity(Vec<(Setting, &'a str)>),
+    Role(Role),
     /// For a public bucket.
     Anonymous,
 }
@@ -52,25 +55,22 @@ impl<'a> Credentials<'a> {
             entry("aws_secret_access_key"),
             entry("aws_session_token"),
         );
-        let role = ROLE_VARIABLES.into_iter().filter_map(|(name, setting)| Some((setting, var(name)?)));
-        in_environment
-            .or(in_file.filter(|_| var("AWS_WEB_IDENTITY_TOKEN_FILE").is_none()))
-            .unwrap_or_else(|| Self::Role(role.collect()))
+        let identity = WEB_IDENTITY_VARIABLES.map(|(name, setting)| Some((setting, var(name)?)));
+        let identity =
+            identity[0].and(identity[1]).map(|_| Self::WebIdentity(identity.into_iter().flatten().collect()));
+        in_environment.or(identity).or(in_file).unwrap_or_else(|| Self::Role(Role::of_host(env)))
     }
 
-    pub(super) fn give_to(&self, builder: AmazonS3Builder) -> Result<AmazonS3Builder> {
+    pub(super) fn give_to(&self, builder: AmazonS3Builder, transport: &Transport) -> Result<AmazonS3Builder> {
         Ok(match self {
-            Self::Keys { id, secret, token } => {
-                let id = endpoint::header_value("access key id", id)?;
-                let builder = builder.with_access_key_id(id).with_secret_access_key(*secret);
-                match token {
-                    Some(token) => builder.with_token(endpoint::header_value("session token", token)?),
-                    None => builder,
-                }
-            }
-            Self::Role(settings) => settings
+            Self::Keys { id, secret, token } => builder
+                .with_credentials(Arc::new(StaticCredentialProvider::new(super::keys(id, secret, *token)?))),
+            Self::WebIdentity(settings) => settings
                 .iter()
                 .fold(builder, |builder, &(setting, value)| builder.with_config(setting, value)),
+            Self::Role(role) => {
+                builder.with_credentials(Renewing::new(RoleKeys(role.clone(), transport.clone())))
+            }
             Self::Anonymous => builder.with_skip_signature(true),
         })
     }
@@ -91,7 +91,8 @@ fn section<'a>(text: &'a str, name: &str) -> HashMap<String, &'a str> {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::environment, *};
+    use super::*;
+    use crate::remote::environment;
 
     const FILE: &str = "[default]\r\naws_access_key_id = a\r\naws_secret_access_key=b==\r\n\r\n\
                         [cold]\n# aws_access_key_id=old\naws_access_key_id=c\naws_secret_access_key=d\n\
@@ -103,16 +104,17 @@ mod tests {
             assert_eq!(Credentials::of_host(&environment(variables), file), expected, "{variables:?}");
         };
         let keys = |id, secret, token| Credentials::Keys { id, secret, token };
+        let role = || Credentials::Role(Role::of_host(&Environment::new()));
         check(&[("AWS_ACCESS_KEY_ID", "x"), ("AWS_SECRET_ACCESS_KEY", "y")], FILE, keys("x", "y", None));
         check(&[("AWS_ACCESS_KEY_ID", "x")], FILE, keys("a", "b==", None));
         check(&[("AWS_PROFILE", "cold")], FILE, keys("c", "d", Some("e")));
-        check(&[("AWS_PROFILE", "absent")], FILE, Credentials::Role(vec![]));
-        check(&[("AWS_ENDPOINT", "elsewhere")], "", Credentials::Role(vec![]));
+        check(&[("AWS_PROFILE", "absent")], FILE, role());
+        check(&[("AWS_ENDPOINT", "elsewhere")], "", role());
         let pod = vec![(Setting::WebIdentityTokenFile, "/token"), (Setting::RoleArn, "arn")];
         check(
             &[("AWS_WEB_IDENTITY_TOKEN_FILE", "/token"), ("AWS_ROLE_ARN", "arn")],
             FILE,
-            Credentials::Role(pod),
+            Credentials::WebIdentity(pod),
         );
     }
 }
