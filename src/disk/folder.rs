@@ -1,16 +1,15 @@
 //! One `-dir`, as the volumes in it see it.
 
 use std::{
-    ops::Range,
     path::{Path, PathBuf},
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::SystemTime,
 };
 
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
 use super::{Disk, Result, Scratch};
 use crate::format::{Compat, VolumeInfo};
@@ -21,9 +20,11 @@ pub(crate) struct Folder {
     /// `-dir.idx`, or else the same as `data_dir`.
     pub(crate) index_dir: PathBuf,
     low_on_space: AtomicBool,
-    pub(super) power_cut: OnceLock<Range<SystemTime>>,
+    pub(super) power_cut: AtomicBool,
     /// Some volume may still have what that power cut tore.
     pub(super) unrecovered: AtomicBool,
+    /// Wakes the task that verifies suspect volumes.
+    pub(crate) suspicion: Notify,
     scratch: Mutex<Option<Arc<Scratch>>>,
     compat: Mutex<Compat>,
     /// Shared while a `.vif` is written, and held alone while one is revised.
@@ -38,7 +39,8 @@ impl Folder {
             data_dir,
             index_dir,
             low_on_space: AtomicBool::new(false),
-            power_cut: OnceLock::new(),
+            power_cut: AtomicBool::new(false),
+            suspicion: Notify::new(),
             unrecovered: AtomicBool::new(false),
             scratch: Mutex::default(),
             compat: Mutex::default(),

@@ -26,15 +26,20 @@ impl Disk {
             all_zeros &= piece.iter().all(|&byte| byte == 0);
             Ok(())
         })?;
-        if all_zeros {
-            return Ok(None);
-        }
+        if all_zeros { Ok(None) } else { self.set_aside_all(file, &[range]) }
+    }
 
-        let path = self.place_in_salvage(file.path(), range.start)?;
+    /// Likewise for many ranges, which go into one file, one after another.
+    pub(crate) fn set_aside_all(&self, file: &File, ranges: &[Range<u64>]) -> Result<Option<PathBuf>> {
+        let Some(first) = ranges.first() else { return Ok(None) };
+        let (path, mut len) = (self.place_in_salvage(file.path(), first.start)?, 0);
         let staged = self.stage(&path)?;
-        file.copy_to(range, staged.file())?;
-        staged.commit()?;
-        Ok(Some(path))
+        for range in ranges {
+            file.for_each_piece(range.clone(), |piece| {
+                staged.file().write_behind(piece, len).map(|()| len += piece.len() as u64)
+            })?;
+        }
+        staged.commit().map(|()| Some(path))
     }
 
     /// Durably renames a whole file into `salvage/`, if it is there, and logs the `reason`. It needs no free space.

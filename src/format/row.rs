@@ -37,6 +37,12 @@ impl OffsetWidth {
         ALIGNMENT << (8 * self as u64)
     }
 
+    pub(crate) fn encode(self, rows: &[Row]) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(rows.len() * self.row_len());
+        rows.iter().for_each(|row| row.encode(self, &mut bytes));
+        bytes
+    }
+
     /// The whole rows at the start of `bytes`.
     #[inline]
     pub(crate) fn rows(self, bytes: &[u8]) -> impl DoubleEndedIterator<Item = Row> + ExactSizeIterator {
@@ -108,9 +114,9 @@ impl Row {
         (self.offset != 0).then_some(Extent { offset: self.offset, size: self.size.max(0).cast_unsigned() })
     }
 
-    /// Appends the row to `out`. Its offset must be below [`OffsetWidth::max_volume_len`].
+    /// Appends the row to `out`. An offset beyond [`OffsetWidth::max_volume_len`] wraps around, as in Go.
     pub(crate) fn encode(self, width: OffsetWidth, out: &mut Vec<u8>) {
-        debug_assert!(self.offset < width.max_volume_len() && self.offset.is_multiple_of(ALIGNMENT));
+        debug_assert!(self.offset.is_multiple_of(ALIGNMENT));
         let units = self.offset / ALIGNMENT;
         out.extend(self.id.0.to_be_bytes());
         out.extend((units as u32).to_be_bytes());

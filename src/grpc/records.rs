@@ -19,7 +19,7 @@ use crate::{
 pub(super) async fn read_blob(node: &Node, request: ReadNeedleBlobRequest) -> Result<ReadNeedleBlobResponse> {
     counting_failure(async {
         let records = arguments::volume(node, request.volume_id)?.records();
-        let extent = extent("blob", &records, request.offset, request.size)?;
+        let extent = records.unwrapped(extent("blob", &records, request.offset, request.size)?).await;
         // The size is only the caller's claim until the record bears it out.
         records.head(extent).await?;
         Ok(ReadNeedleBlobResponse {
@@ -33,8 +33,8 @@ pub(super) async fn read_meta(node: &Node, request: ReadNeedleMetaRequest) -> Re
     counting_failure(async {
         let records = arguments::volume(node, request.volume_id)?.records();
         // The shell passes on a delete row as it is, to learn the time of the delete.
-        let (head, tail) =
-            records.ends(extent("meta", &records, request.offset, request.size.max(0))?).await?;
+        let extent = extent("meta", &records, request.offset, request.size.max(0))?;
+        let (head, tail) = records.ends(records.unwrapped(extent).await).await?;
         Ok(ReadNeedleMetaResponse {
             cookie: head.cookie.0,
             last_modified: tail.meta.last_modified.unwrap_or(0),

@@ -54,6 +54,10 @@ struct Volume<'a> {
     version: u8,
     read_only: bool,
     read_only_can_delete: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    suspect: String,
+    #[serde(skip_serializing_if = "is_default")]
+    verifying: bool,
 }
 
 #[derive(Serialize)]
@@ -103,11 +107,14 @@ pub(super) fn health(call: &Call) -> Response {
     if troubles == Troubles::default() {
         return reply::empty(status);
     }
-    let Troubles { folders, volumes, shards, unloadable } = troubles;
+    let Troubles { folders, volumes, shards, unloadable, suspects } = troubles;
     let folders =
         folders.iter().map(|(dir, error)| json!({"Dir": dir.display().to_string(), "Error": error}));
     let volumes = volumes.iter().map(|&(id, fault)| (id, fault.to_string())).chain(unloadable);
-    let volumes = volumes.map(|(id, error)| json!({"Id": id.0, "Error": error}));
+    let suspects = suspects.iter().map(|suspect| {
+        json!({"Id": suspect.id.0, "Error": format!("it is suspect: {}", suspect.doubt), "Command": suspect.command})
+    });
+    let volumes = volumes.map(|(id, error)| json!({"Id": id.0, "Error": error})).chain(suspects);
     let shards = shards
         .iter()
         .map(|(id, shard, fault)| json!({"Id": id.0, "Shard": shard.number(), "Error": fault.words()}));
@@ -156,5 +163,7 @@ fn volume(Mounted { volume, location }: &Mounted) -> Volume<'_> {
         version: status.superblock.version as u8,
         read_only: status.is_read_only(),
         read_only_can_delete: status.access == Access::DeleteOnly,
+        suspect: status.suspect.map(|doubt| doubt.to_string()).unwrap_or_default(),
+        verifying: status.verifying,
     }
 }

@@ -6,6 +6,7 @@ mod estimate;
 mod file;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod laps;
 mod paged;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ mod tests;
 pub(crate) use compact::{Index, Loader};
 pub(crate) use estimate::Estimate;
 pub(crate) use file::IndexFile;
+pub(crate) use laps::Laps;
 pub(crate) use paged::{Lookup, PagedIndex};
 
 use crate::format::{Extent, NeedleId, Row};

@@ -17,8 +17,16 @@ pub(crate) struct StoreState {
     pub quarantined_volumes: u64,
     pub quarantined_shards: u64,
     pub unloadable_volumes: u64,
+    pub suspects: Vec<SuspectState>,
     /// Whether new volumes get 4-byte offsets.
     pub four_byte_offsets: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct SuspectState {
+    pub volume: String,
+    pub reason: &'static str,
+    pub command: String,
 }
 
 #[derive(Debug, Default)]
@@ -93,6 +101,20 @@ impl StoreState {
             &[],
             self.unloadable_volumes,
         );
+        add(
+            "suspect_volumes",
+            "Volumes that are read-only because their index and their data disagree.",
+            &[],
+            self.suspects.len() as u64,
+        );
+        for SuspectState { volume, reason, command } in &self.suspects {
+            add(
+                "suspect_volume_info",
+                "1 for each suspect volume, with the reason and the command that decides it.",
+                &[("command", command), ("reason", reason), ("volume", volume)],
+                1,
+            );
+        }
         for folder in &self.folders {
             let labels = |kind| [("name", &*folder.name), ("type", kind)];
             add("disk_error_status", "Disk error status", &labels("error"), folder.failed.into());

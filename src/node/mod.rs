@@ -38,7 +38,7 @@ pub(crate) use replicate::{Reach, ReplicationError};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use self::healing::Healer;
+use self::healing::{Healer, Verifier};
 use crate::{
     cluster::{ClusterError, Dialer, Masters, PeerHttp, Scout, ShardPeers},
     config::{MaintenanceSettings, SEAWEEDFS_VERSION, ServerAddress, Settings, VERSION},
@@ -159,6 +159,17 @@ impl Node {
         tokio::spawn(self.clone().catch_up_with_deletes());
         tokio::spawn(self.compat.clone().keep_current());
         self.start_scrubbers();
+        for location in self.store.locations() {
+            let verifier = Verifier {
+                store: self.store.clone(),
+                location: location.clone(),
+                masters: self.masters.clone(),
+                dialer: self.dialer.clone(),
+                address: self.identity.address.clone(),
+                asks_replicas: self.maintenance.self_heal,
+            };
+            tokio::spawn(verifier.run());
+        }
     }
 
     pub(crate) fn identity(&self) -> &Identity {

@@ -7,7 +7,7 @@ use super::Node;
 use crate::cluster::PushGateway;
 use crate::disk;
 use crate::format::OffsetWidth;
-use crate::metrics::store::{EncodedState, FolderState, StoreState, VolumeState};
+use crate::metrics::store::{EncodedState, FolderState, StoreState, SuspectState, VolumeState};
 use crate::store::{Capacity, Mounted, MountedShards};
 use crate::volume::Access;
 
@@ -28,6 +28,13 @@ impl Node {
             quarantined_volumes: troubles.volumes.len() as u64,
             quarantined_shards: troubles.shards.len() as u64,
             unloadable_volumes: troubles.unloadable.len() as u64,
+            suspects: (troubles.suspects.into_iter())
+                .map(|suspect| SuspectState {
+                    volume: suspect.id.to_string(),
+                    reason: suspect.doubt.code(),
+                    command: suspect.command,
+                })
+                .collect(),
             four_byte_offsets: self.release().starts_with(OffsetWidth::Four.build_name()),
         })
     }

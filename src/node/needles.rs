@@ -27,7 +27,17 @@ impl Node {
         };
         let suspect = Suspect { volume, id, cookie, healing: options.healing };
         match Box::pin(self.read_with_care(first, suspect, options)).await {
-            Err(damaged @ NodeError::Read(ReadError::Damaged { damage: Damage::OtherNeedle { .. }, .. })) => {
+            Err(
+                damaged @ NodeError::Read(ReadError::Damaged {
+                    damage: Damage::OtherNeedle { id: other, .. },
+                    ..
+                }),
+            ) => {
+                if let Ok(plain) = self.store.volume(volume)
+                    && !Box::pin(plain.may_have_rotted_to(other)).await
+                {
+                    return Err(damaged);
+                }
                 Box::pin(self.read_under_any_id(suspect)).await.map_err(|_| damaged)
             }
             outcome => outcome,

@@ -17,6 +17,7 @@ mod shards;
 mod simulation;
 mod startup;
 mod state;
+mod syncer;
 mod tidy;
 mod tiers;
 mod transfer;
@@ -142,6 +143,7 @@ impl Store {
             volumes
         });
         self.volumes_edited.notify_one();
+        self.locations.iter().for_each(|location| location.folder.suspicion.notify_one());
         self.announce_change();
     }
 }

@@ -11,7 +11,8 @@ use crate::{
 };
 
 /// Replacing or planting one of these would change a plain volume behind its back, now or at the next start.
-const PLAIN_VOLUME_FILES: [&str; 9] = ["dat", "idx", "sdx", "ldb", "cpd", "cpx", "cpv", "cpc", "note"];
+const PLAIN_VOLUME_FILES: [&str; 10] =
+    ["dat", "idx", "sdx", "ldb", "cpd", "cpx", "cpv", "cpc", "note", "synced"];
 
 /// The shell and the workers search these for "not found" and "is compacted".
 #[derive(Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{DiskLocation, Mounted, Store, health::Rounds, index_directory::Index};
+use super::{DiskLocation, Mounted, Store, health::Rounds, index_directory::Index, syncer};
 use crate::{
     disk,
     format::{ShardSet, VolumeName},
@@ -20,6 +20,7 @@ impl Store {
     pub(crate) fn start_upkeep(self: &Arc<Self>) {
         for location in &self.locations {
             tokio::spawn(self.clone().keep_up(location.clone()));
+            tokio::spawn(syncer::run(self.clone(), location.clone()));
         }
     }
 
@@ -91,7 +92,15 @@ impl Store {
         self.remove_expired_shards(location);
         let removable = |status: &Status| status.age(location.folder.disk.now()) == Age::Removable;
         for (&id, mounted) in self.volumes().iter() {
-            if mounted.location.id != location.id || !removable(&mounted.volume.status()) {
+            if mounted.location.id != location.id {
+                continue;
+            }
+            if mounted.volume.status().age(location.folder.disk.now()) == Age::Unknown
+                && let Err(error) = mounted.volume.confirm_age()
+            {
+                tracing::warn!("cannot tell whether volume {id} has expired: {error}");
+            }
+            if !removable(&mounted.volume.status()) {
                 continue;
             }
             match self.destroy_if(id, removable, REASON).map(|destroyed| destroyed?.remote_file()) {

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     disk::Disk,
     format::{ReplicaPlacement, VolumeInfo},
-    volume::{Offline, OpenError, Progress, Survey},
+    volume::{self, Offline, OpenError, Progress, Survey},
 };
 
 pub(super) fn run(arguments: &Check) -> Result<Verdict, ToolError> {
@@ -58,9 +58,7 @@ pub(super) fn run(arguments: &Check) -> Result<Verdict, ToolError> {
                 report
             })?;
         }
-        let is_stray =
-            |place: &&Place| !place.is_plain() && found.encoded().all(|other| !std::ptr::eq(other, *place));
-        for place in found.places.iter().filter(is_stray) {
+        for place in found.strays() {
             output.report(&found.name, 0, |_| check_strays(found, place))?;
         }
     }
@@ -83,13 +81,16 @@ fn check_plain(
     let volume = Offline::open(place.files.clone(), None, || folders.usual_width())?;
     report.note_tier(&volume);
     match &volume.info {
-        Some(info) => check_info(report, info, &volume),
-        None if place.has("vif") => report.add(Mendable, "vif", "the .vif is empty or does not parse"),
-        None => report.note("vif", "there is no .vif; a server writes one"),
+        _ if !place.has("vif") => report.note("vif", "there is no .vif; a server writes one"),
+        Some(info) if place.files.has_valid_info()? => check_info(report, info, &volume),
+        _ => report.add(Mendable, "vif", "the .vif is empty or does not parse"),
+    }
+    if !volume.has_sound_superblock() {
+        report.add(Mendable, "superblock", "the superblock is damaged, and the records tell its version");
     }
     if volume.dat_len() > volume.width.max_volume_len() {
-        let message = format!("the .dat has outgrown its {} offsets: use fix -offsetBytes=5", volume.width);
-        report.add(Mendable, "width", message);
+        let message = format!("the .dat has outgrown its {} offsets, and takes no more writes", volume.width);
+        report.note("width", message);
     }
     let survey = volume.check(progress)?;
     report.count(volume.width, survey.totals.files - survey.totals.deleted);
@@ -108,6 +109,11 @@ fn check_info(report: &mut Report, info: &VolumeInfo, volume: &Offline) {
     if ![0, version].contains(&info.version) {
         report.add(Mendable, "vif", format_args!("the .vif says version {}, not {version}", info.version));
     }
+    check_replication(report, info);
+}
+
+/// Nothing here tells what it should be.
+pub(super) fn check_replication(report: &mut Report, info: &VolumeInfo) {
     if !info.replication.is_empty() && info.replication.parse::<ReplicaPlacement>().is_err() {
         report.add(
             Damaged,
@@ -118,27 +124,42 @@ fn check_info(report: &mut Report, info: &VolumeInfo, volume: &Offline) {
 }
 
 fn check_index(report: &mut Report, survey: &Survey, volume: &Offline) {
+    if let volume::Verdict::Suspect(doubt) = survey.verdict {
+        report.add(
+            Damaged,
+            "suspect",
+            format_args!("a server keeps it read-only until a replica or `fix` decides: {doubt}"),
+        );
+    }
+    let (is_repairable, survey) = (survey.verdict == volume::Verdict::Repairable, &survey.findings);
     // A tiered volume's index cannot be rebuilt here, and it alone has the deletes.
     let verdict = if volume.local().is_some() { Mendable } else { Damaged };
     if !volume.has_index() {
         report.add(verdict, "no-index", "there is no .idx; is -dir.idx missing?");
     } else if survey.unindexed > 0 {
-        report.add(verdict, "unindexed", format_args!("records that have no row: {}", survey.unindexed));
+        report.add(verdict, "unindexed", format_args!("records that have no entry: {}", survey.unindexed));
     }
-    if survey.bad_rows > 0 {
-        report.add(verdict, "rows", format_args!("rows that lead to no record: {}", survey.bad_rows));
+    if survey.bad_entries > 0 {
+        report.add(verdict, "rows", format_args!("entries that lead to no record: {}", survey.bad_entries));
     }
-    if survey.ends_in_part_of_a_row {
-        report.add(Mendable, "rows", "the .idx ends in part of a row");
+    if survey.ends_in_part_of_an_entry {
+        report.add(Mendable, "rows", "the .idx ends in part of an entry");
     }
     if !survey.tail.is_empty() {
         let len = survey.tail.end - survey.tail.start;
         report.add(Mendable, "tail", format_args!("the last {len} bytes of the .dat are no whole record"));
     }
+    if is_repairable && report.verdict == Verdict::Sound {
+        report.add(
+            Mendable,
+            "rows",
+            "the .idx is from before the last vacuum, or has lost its first entries",
+        );
+    }
 }
 
 /// Files that have a volume's name, and no volume.
-fn check_strays(found: &Found, place: &Place) -> Report {
+pub(super) fn check_strays(found: &Found, place: &Place) -> Report {
     let mut report = Report::new(place, "stray");
     add_leftovers(&mut report, &place.extensions);
     let is_elsewhere = found.plain().next().is_some() || found.encoded().next().is_some();
@@ -157,7 +178,7 @@ fn add_leftovers<'a>(report: &mut Report, extensions: impl IntoIterator<Item = &
         let (verdict, meaning) = match extension.as_str() {
             "cpc" => (Mendable, "marks a swap of files that has yet to be finished; check again after that"),
             "cpd" | "cpx" | "cpv" if !is_decided => (Mendable, "is left from a vacuum or a copy"),
-            "note" => (Damaged, "marks a copy that never arrived in full; a server deletes this volume"),
+            "note" => (Damaged, "marks a copy that never arrived in full; a server moves it to salvage/"),
             _ if Disk::is_staged(extension) => (Mendable, "was never finished"),
             _ => continue,
         };

@@ -5,6 +5,7 @@ use std::{io::ErrorKind, os::unix::fs::MetadataExt, path::Path};
 use super::{
     ToolError,
     arguments::Fix,
+    check,
     folders::{Folders, Found, Place},
     holders,
     output::{self, Output},
@@ -14,7 +15,7 @@ use super::{
 use crate::{
     disk::{Disk, FolderLock},
     format::OffsetWidth,
-    volume::{FixError, Fixed, Offline, OpenError, Progress},
+    volume::{self, FixError, Fixed, Offline, OpenError, Progress},
 };
 
 pub(super) fn run(arguments: &Fix) -> Result<Verdict, ToolError> {
@@ -24,8 +25,7 @@ pub(super) fn run(arguments: &Fix) -> Result<Verdict, ToolError> {
     let folders = Folders::new(Disk::real(), &arguments.common)?;
     let _locks = take(&folders)?;
     let volumes = folders.find(&arguments.volumes)?;
-    let mut output =
-        Output::new(arguments.common.json, volumes.iter().flat_map(Found::plain).map(Place::dat_len).sum());
+    let mut output = Output::new(arguments.common.json, volumes.iter().map(Found::bulk).sum());
     for found in &volumes {
         remove_unfinished(&folders, found)?;
         let shares_index = arguments.common.index_dir.is_some() && found.plain().count() > 1;
@@ -45,13 +45,21 @@ pub(super) fn run(arguments: &Fix) -> Result<Verdict, ToolError> {
             })?;
         }
         if let Some(place) = found.encoded().next() {
-            output.report(&found.name, 0, |_| {
+            output.report(&found.name, found.encoded().map(Place::shards_len).sum(), |progress| {
                 let mut report = Report::new(place, "encoded");
                 if let Err(error) = shards::convert(&folders, &found.name, arguments.width, &mut report) {
                     report.add(Verdict::Failed, "refused", error);
+                } else {
+                    shards::check(&folders, &found.name, &mut report, progress);
                 }
                 report
             })?;
+        }
+        for place in found.strays() {
+            let report = check::check_strays(found, place);
+            if report.verdict != Verdict::Sound {
+                output.report(&found.name, 0, |_| report)?;
+            }
         }
     }
     Ok(output.finish()?)
@@ -101,14 +109,21 @@ fn fix_plain(
     Offline::settle(&place.files)?;
     let volume = Offline::open(place.files.clone(), wanted, || folders.usual_width())?;
     report.note_tier(&volume);
+    volume.info.iter().for_each(|info| check::check_replication(report, info));
+    if !volume.has_sound_superblock() {
+        report.note("superblock", "wrote a new superblock");
+    }
     let (had_index, before, after) = (volume.has_index(), volume.width, wanted.unwrap_or(volume.width));
     let Fixed { survey, wrote_index, wrote_info, set_aside } = volume.fix(after, progress)?;
 
     report.count(after, survey.totals.files - survey.totals.deleted);
+    if let volume::Verdict::Suspect(doubt) = survey.verdict {
+        report.note("suspect", format_args!("decided this without proof: {doubt}"));
+    }
     if wrote_index {
-        let (added, dropped) = (survey.unindexed, survey.bad_rows);
+        let (added, dropped) = (survey.findings.unindexed, survey.findings.bad_entries);
         let how = if had_index { "replaced the .idx" } else { "found no .idx, and wrote one" };
-        report.note("rebuilt", format_args!("{how} (rows added: {added}, dropped: {dropped})"));
+        report.note("rebuilt", format_args!("{how} (entries added: {added}, dropped: {dropped})"));
     }
     if before != after {
         report.note("converted", format_args!("changed {before} offsets to {after} ones"));
@@ -116,13 +131,11 @@ fn fix_plain(
     if wrote_info {
         report.note("vif", "wrote the .vif");
     }
-    if !survey.tail.is_empty() {
-        let len = survey.tail.end - survey.tail.start;
+    if let len @ 1.. = survey.findings.tail.end - survey.findings.tail.start {
         report.note("tail", format_args!("cut the {len} bytes after the last whole record off the .dat"));
     }
-    set_aside
-        .iter()
-        .for_each(|path| report.note("set-aside", format_args!("kept the old bytes in {path:?}")));
+    let kept = set_aside.iter().map(|path| format!("kept the old bytes in {path:?}"));
+    report.add_all(Verdict::Sound, "set-aside", kept);
     report.add_damage(&survey);
     Ok(())
 }

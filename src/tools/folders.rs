@@ -127,6 +127,13 @@ impl Found {
         self.places.iter().filter(|place| place.has("ecx") || place.has_shards())
     }
 
+    /// The places that have files of this name, and neither kind of volume.
+    pub(super) fn strays(&self) -> impl Iterator<Item = &Place> {
+        self.places
+            .iter()
+            .filter(|place| !place.is_plain() && self.encoded().all(|other| !std::ptr::eq(other, *place)))
+    }
+
     /// About how many bytes a tool has to go through.
     pub(super) fn bulk(&self) -> u64 {
         self.places.iter().map(|place| place.dat_len() + place.shards_len()).sum()

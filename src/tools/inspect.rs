@@ -145,9 +145,14 @@ fn list(subject: &Subject, volume: VolumeId, json: bool) -> Result<(), ToolError
         Ok(print(fields, json, ", ")?)
     };
     match subject {
-        Subject::Plain(volume, index) => volume.for_each_stored_row(|row| {
-            if index.get(row.id).and_then(Entry::live) == row.live() { show(row) } else { Ok(()) }
-        }),
+        Subject::Plain(volume, index) => {
+            const AT_ONCE: u64 = 8192;
+            let Some(entries) = volume.entries()? else { return Ok(()) };
+            let is_current = |row: &Row| index.get(row.id).and_then(Entry::live) == row.live();
+            (0..entries.row_count()).step_by(AT_ONCE as usize).try_for_each(|first| {
+                entries.read(first..first + AT_ONCE)?.into_iter().filter(is_current).try_for_each(&show)
+            })
+        }
         Subject::Encoded(volume) => {
             volume.index.rows()?.into_iter().filter(|row| !volume.journal.contains(row.id)).try_for_each(show)
         }

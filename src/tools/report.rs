@@ -119,15 +119,20 @@ impl Report {
         }
     }
 
-    /// Adds what is wrong with the `.dat` itself, which no new index mends.
+    /// Adds what is wrong with the `.dat` itself, which no new index repairs.
     pub(super) fn add_damage(&mut self, survey: &Survey) {
-        let stretches = survey.stretches.iter();
+        let Survey { findings, unreadable, .. } = survey;
+        let stretches = findings.stretches.iter();
         let stretches =
             stretches.map(|at| format!("no record can be read from offset {} to {}", at.start, at.end));
         self.add_all(Verdict::Damaged, "stretch", stretches);
-        let losses = survey.losses.iter().map(|(id, loss)| format!("needle {id}: {loss}"));
-        self.add_all(Verdict::Damaged, "needle", losses);
-        if let count @ 1.. = survey.damaged_garbage {
+        let lost = findings
+            .lost
+            .values()
+            .map(|row| format!("needle {}: its record at offset {} is gone", row.id, row.offset));
+        let unreadable = unreadable.iter().map(|(id, error)| format!("needle {id}: {error}"));
+        self.add_all(Verdict::Damaged, "needle", lost.chain(unreadable));
+        if let count @ 1.. = findings.damaged_garbage {
             self.note("garbage", format_args!("damaged records of deleted or overwritten needles: {count}"));
         }
     }

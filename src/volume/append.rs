@@ -1,12 +1,13 @@
 //! Appending a batch of writes and deletes: the `.dat`, then the `.idx`, then the sync, and only then the index
 //! that readers see.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
-use super::{Access, DatFile, Snapshot, Volume, WriteError, recover::is_tombstone};
+use super::{
+    Access, DatFile, Marks, Note, Snapshot, Volume, WriteError,
+    age::time_of,
+    dat::{admits_any_cookie, is_tombstone},
+};
 use crate::{
     disk::{self, File},
     format::{
@@ -56,14 +57,10 @@ pub(super) type Outcome = Result<Option<u32>, WriteError>;
 
 pub(super) struct Appender {
     pub(super) snapshot: Arc<Snapshot>,
-    /// `None` while the volume is halted.
+    /// `None` while the volume is halted or suspect.
     pub(super) idx: Option<File>,
     /// Append times rise strictly even if the clock does not, since peers resume copying from one.
     pub(super) last_append_ns: u64,
-}
-
-pub(super) fn time_of(append_at_ns: u64) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_nanos(append_at_ns)
 }
 
 impl Volume {
@@ -76,21 +73,32 @@ impl Volume {
         while outcomes.len() < changes.len() {
             let first = outcomes.len();
             let access = self.marks.lock().access();
-            let mut batch = Batch::new(appender, changes.len() - first);
+            let mut batch = Batch::new(appender, changes.len() - first, self.files.disk().now());
             for change in &mut changes[first..] {
                 if !batch.has_room_for(change) {
                     break;
                 }
                 outcomes.push(self.admit(change.kind, access).and_then(|()| batch.add(change)));
             }
+            let is_synced = batch.sync;
             if let Err(error) = batch.commit() {
                 let failed = outcomes[first..].iter_mut().filter(|outcome| outcome.is_ok());
                 failed.for_each(|outcome| *outcome = Err(error.clone().into()));
                 self.undo(appender, &error);
+            } else if is_synced {
+                self.note_synced_data(appender);
             }
             self.keep_index_paged(appender);
         }
         outcomes
+    }
+
+    /// Lets the note profit from a sync of the `.dat` that a client has asked for. Failing leaves it a lower bound.
+    fn note_synced_data(&self, appender: &Appender) {
+        let (noted, dat_len) = (self.marks.lock().noted, appender.lengths().0);
+        if let Some(note) = noted.filter(|note| note.dat_len < dat_len && appender.idx.is_some()) {
+            let _ = self.write_note(appender, Note { dat_len, ..note });
+        }
     }
 
     /// Deletes are what frees space, so a full disk still takes them.
@@ -98,7 +106,7 @@ impl Volume {
         match (kind, access) {
             (Kind::Write | Kind::Replay, Access::Writable) if !self.files.folder.is_low_on_space() => Ok(()),
             (Kind::Delete, Access::Writable | Access::DeleteOnly) => Ok(()),
-            (Kind::FollowDelete, _) if !self.marks.lock().halted => Ok(()),
+            (Kind::FollowDelete, _) if !self.marks.lock().is_frozen() => Ok(()),
             _ => Err(WriteError::ReadOnly(self.id())),
         }
     }
@@ -123,6 +131,17 @@ impl Appender {
         let Some(idx) = &self.idx else { return Ok(()) };
         self.snapshot.dat.local().map_or(Ok(()), File::sync)?;
         idx.sync()
+    }
+
+    /// What the note will say once the files are synced. `None` if it says so already, or is not to be written.
+    pub(super) fn note_if_synced(&self, marks: &Marks) -> Option<Note> {
+        let (contents, entry_len) = (self.snapshot.contents.read(), self.snapshot.width.row_len());
+        marks.is_note_behind(contents.idx_len, entry_len).then(|| Note {
+            dat_len: contents.dat_len,
+            entries: contents.idx_len / entry_len as u64,
+            written_at: contents.written.at,
+            index_was_lost: marks.noted.is_some_and(|note| note.index_was_lost),
+        })
     }
 
     pub(super) fn lengths(&self) -> (u64, u64) {
@@ -151,10 +170,10 @@ struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    fn new(appender: &'a mut Appender, expected: usize) -> Self {
+    fn new(appender: &'a mut Appender, expected: usize, now: SystemTime) -> Self {
         let expected = expected.min(MAX_BATCH_ROWS);
         let (records, rows) = (Records::with_capacity(expected), Vec::with_capacity(expected));
-        Self { end: appender.lengths().0, appender, now: SystemTime::now(), records, rows, sync: false }
+        Self { end: appender.lengths().0, appender, now, records, rows, sync: false }
     }
 
     /// A second change to a needle waits for the next batch, where it finds the first in the index.
@@ -180,6 +199,11 @@ impl<'a> Batch<'a> {
                     Some(Err(error)) if *kind == Kind::Write => return Err(error),
                     _ => {}
                 }
+                // Go lets tombstones pass the limit too, or a volume that has reached it could not be emptied.
+                let version = snapshot.superblock.version;
+                if self.end + version.record_len(needle.size(version)) > snapshot.width.max_volume_len() {
+                    return Err(WriteError::Full(snapshot.width));
+                }
                 let extent = self.push(needle)?;
                 self.rows.push(Row::put(needle.id, extent));
                 Ok(Some(extent.size))
@@ -201,9 +225,6 @@ impl<'a> Batch<'a> {
         snapshot.dat.local()?;
         let version = snapshot.superblock.version;
         let extent = Extent { offset: self.end, size: needle.size(version) };
-        if extent.end(version) > snapshot.width.max_volume_len() {
-            return Err(WriteError::Full(snapshot.width));
-        }
         let now_ns = self.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
         *last_append_ns = now_ns.max(last_append_ns.saturating_add(1));
         self.records.push(needle, version, *last_append_ns);
@@ -214,8 +235,7 @@ impl<'a> Batch<'a> {
     fn commit(self) -> disk::Result<()> {
         let Appender { snapshot, idx: Some(idx), .. } = &*self.appender else { return Ok(()) };
         let (dat_len, idx_len) = self.appender.lengths();
-        let mut row_bytes = Vec::with_capacity(self.rows.len() * snapshot.width.row_len());
-        self.rows.iter().for_each(|row| row.encode(snapshot.width, &mut row_bytes));
+        let row_bytes = snapshot.width.encode(&self.rows);
         let dat = snapshot.dat.local().ok();
         dat.map_or(Ok(()), |dat| dat.write(&self.records.into_pieces(), dat_len))?;
         idx.write(&[&row_bytes], idx_len)?;
@@ -230,11 +250,14 @@ impl<'a> Batch<'a> {
         }
         if !self.rows.is_empty() {
             let mut contents = snapshot.contents.write();
-            self.rows.iter().for_each(|&row| contents.index.apply(row));
+            for (number, &row) in (idx_len / snapshot.width.row_len() as u64..).zip(&self.rows) {
+                contents.index.apply(row);
+                contents.laps.note(number, row, snapshot.width);
+            }
             (contents.dat_len, contents.idx_len) = (self.end, idx_len + row_bytes.len() as u64);
             contents.modified_at = self.now;
             if self.rows.iter().any(|row| row.live().is_some()) {
-                contents.written_at = self.now;
+                contents.written.advance(time_of(self.appender.last_append_ns));
             }
         }
         Ok(())
@@ -250,7 +273,9 @@ impl Snapshot {
         let mut bytes = [0; Head::LEN];
         dat.read_exact(&mut bytes, offset)?;
         let head = match Head::parse_expected(&bytes, version, new.id, size) {
+            Ok(head) if admits_any_cookie(&head) => return Ok(false),
             Ok(head) => head,
+            Err(_) if size == 0 => return Ok(false),
             Err(_) if (Remains { bytes, version, id: new.id, size }).admits(new.cookie) => return Ok(false),
             Err(damage) => return Err(WriteError::Existing(damage)),
         };

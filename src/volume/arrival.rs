@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{JobError, OpenError, Volume, VolumeFiles, scan::Dat, width};
+use super::{JobError, OpenError, Volume, VolumeFiles, dat::Dat, recovery::width, tier};
 use crate::{
-    disk::{self, Disk, File, Open, PIECE_LEN, Staged},
-    format::{OffsetWidth, Superblock, VolumeInfo},
+    disk::{self, Disk, File, Open, Staged},
+    format::{OffsetWidth, Superblock, Version, VolumeInfo},
     index::IndexFile,
 };
 
@@ -32,22 +32,27 @@ impl Arrival {
         .map_err(|_| JobError::BadInfo)?
         .unwrap_or_default();
 
-        let mut their_width = info.offset_width();
-        if info.files.is_empty() {
+        let entries = if let Some(remote) = info.files.first() {
+            let theirs =
+                width::detect_tiered(idx.file(), remote.file_size, info.offset_width())?.unwrap_or(width);
+            let version = Version::from_number(info.version).unwrap_or(Version::V3);
+            tier::entries(idx.file(), theirs, version, remote.file_size)?
+        } else {
             let mut first_bytes = [0; Superblock::LEN];
             dat.file().read_exact(&mut first_bytes, 0)?;
             let superblock = Superblock::parse(first_bytes).map_err(OpenError::from)?;
             let dat = Dat::new(dat.file().clone(), dat.file().stat()?.len, superblock);
-            if dat.len > width.max_volume_len() {
+            let theirs = width::detect(&dat, Some(idx.file()), info.offset_width())?.unwrap_or(width);
+            if theirs != width && dat.len > width.max_volume_len() {
                 return Err(JobError::TooLarge(width));
             }
-            their_width = width::detect(&dat, Some(idx.file()), their_width)?;
             info.version = superblock.version as u32;
-        } else {
-            their_width = width::detect_tiered(idx.file(), info.files[0].file_size, their_width)?;
-        }
-        if let Some(their_width) = their_width.filter(|&theirs| theirs != width) {
-            idx = convert(files.disk(), &idx, their_width, width)?;
+            let entries = IndexFile::new(idx.file(), theirs)?;
+            let laps = dat.laps(&entries)?;
+            entries.with(laps)
+        };
+        if entries.width() != width {
+            idx = convert(files.disk(), &idx, &entries, width)?;
         }
 
         info.bytes_offset = width as u32;
@@ -64,24 +69,25 @@ impl Arrival {
     /// Replaces the volume of this name, which must be closed, all at once.
     pub(crate) fn swap_in(self, files: &VolumeFiles) -> disk::Result<()> {
         files.settle()?;
+        files.set_leftovers_aside()?;
+        if self.dat.file().stat()?.len > 0 {
+            files.expect_note()?;
+        }
         [self.dat, self.idx].into_iter().chain(self.vif).try_for_each(Staged::commit)?;
         files.swap()
     }
 }
 
-fn convert(disk: &Disk, idx: &Staged, from: OffsetWidth, to: OffsetWidth) -> Result<Staged, JobError> {
-    let (rows, converted) = (IndexFile::new(idx.file(), from)?, disk.stage(idx.target())?);
-    let rows_at_once = PIECE_LEN / to.row_len();
-    for first in (0..rows.row_count()).step_by(rows_at_once) {
-        let mut bytes = Vec::with_capacity(PIECE_LEN);
-        for row in rows.read(first..first + rows_at_once as u64)? {
-            if row.offset >= to.max_volume_len() {
-                return Err(JobError::TooLarge(to));
-            }
-            row.encode(to, &mut bytes);
-        }
-        converted.file().write(&[bytes], first * to.row_len() as u64)?;
+fn convert(disk: &Disk, idx: &Staged, entries: &IndexFile, to: OffsetWidth) -> Result<Staged, JobError> {
+    let mut furthest = 0;
+    entries.for_each(0..entries.row_count(), |row| {
+        furthest = furthest.max(row.live().map_or(0, |at| at.offset))
+    })?;
+    if furthest >= to.max_volume_len() {
+        return Err(JobError::TooLarge(to));
     }
+    let converted = disk.stage(idx.target())?;
+    entries.copy_as(to, converted.file())?;
     keep_time(idx.file(), converted.file())?;
     Ok(converted)
 }

@@ -1,15 +1,17 @@
 //! What encoding and decoding need of a plain volume.
 
+use tokio_util::sync::CancellationToken;
+
 use super::{
-    Durability, JobError, Volume, WriteError,
+    Durability, JobError, Status, Volume, WriteError,
     append::{Change, Kind},
-    checkpoint::Checkpoint,
-    scan::Dat,
+    audit::Audit,
+    checkpoint::{Checkpoint, Pace},
+    dat::Dat,
 };
 use crate::{
     disk::{self, File},
     format::{Cookie, Crc, NeedleId, NewNeedle, OffsetWidth, Row, Superblock},
-    index::IndexFile,
 };
 
 /// A volume at one moment. It stays true of its `dat`, whatever is appended or vacuumed later, and
@@ -34,15 +36,34 @@ impl Census {
 }
 
 impl Volume {
+    /// Compares the whole index with the `.dat`, before a step that cannot be undone relies on it.
+    pub(super) fn audit(&self, pace: Pace) -> Result<(), JobError> {
+        self.refuse_if_suspect()?;
+        let checkpoint = self.checkpoint()?;
+        Audit::all(self, &checkpoint, pace).and_then(|()| super::age::confirm(&checkpoint))
+    }
+
+    /// Shards are read by their index alone, so its offsets must not have wrapped around.
+    pub(crate) fn audit_for_encoding(&self, cancel: &CancellationToken) -> Result<(), JobError> {
+        match self.status() {
+            Status { dat_len, width, .. } if dat_len > width.max_volume_len() => {
+                Err(JobError::TooLarge(width))
+            }
+            _ => self.audit(&mut |_| if cancel.is_cancelled() { Err(JobError::Cancelled) } else { Ok(()) }),
+        }
+    }
+
     pub(crate) fn census(&self) -> Result<Census, JobError> {
-        let Checkpoint { snapshot, idx, acknowledged, found } = self.checkpoint()?;
+        self.refuse_if_suspect()?;
+        let checkpoint = self.checkpoint()?;
+        let Checkpoint { snapshot, acknowledged, found, .. } = &checkpoint;
         if found.dat < acknowledged.dat || found.idx < acknowledged.idx {
             return Err(JobError::Overtaken);
         }
         // Or a power cut could leave the volume older than the shards made of it, and it would pass for newer.
         self.sync()?;
         let (dat, dat_len, width) = (snapshot.dat.local()?.clone(), acknowledged.dat, snapshot.width);
-        let mut rows = IndexFile::new(&idx, width)?.read(0..acknowledged.idx / width.row_len() as u64)?;
+        let mut rows = checkpoint.entries()?.read(0..checkpoint.row_count())?;
         rows.sort_by_key(|row| row.id);
         rows.dedup_by(|later, kept| (later.id == kept.id).then(|| *kept = *later).is_some());
         Ok(Census { dat, dat_len, superblock: snapshot.superblock, width, rows })

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Appender, JobError, Snapshot, Tiered, Volume, scan::Dat};
+use super::{Appender, JobError, Snapshot, Tiered, Volume, dat::Dat};
 use crate::{
     disk::{self, File, Open},
     format::Row,
@@ -45,6 +45,10 @@ impl Volume {
         Ok(Checkpoint { snapshot: snapshot.clone(), idx, acknowledged, found })
     }
 
+    pub(super) fn refuse_if_suspect(&self) -> Result<(), JobError> {
+        self.marks.lock().suspect.map_or(Ok(()), |doubt| Err(JobError::Suspect(self.id(), doubt)))
+    }
+
     /// After a swap that could not be finished, the names may lead to one old file and one new.
     pub(super) fn refuse_in_mid_swap(&self) -> Result<(), JobError> {
         let halted = self.marks.lock().halted;
@@ -62,9 +66,14 @@ impl Checkpoint {
         self.acknowledged.idx.min(self.found.idx) / self.snapshot.width.row_len() as u64
     }
 
+    pub(super) fn entries(&self) -> disk::Result<IndexFile> {
+        let laps = self.snapshot.contents.read().laps.clone();
+        Ok(IndexFile::new(&self.idx, self.snapshot.width)?.up_to(self.row_count()).with(laps))
+    }
+
     /// The rows from number `first` on.
     pub(super) fn rows(&self, first: u64) -> disk::Result<Rows> {
-        let (file, numbers) = (IndexFile::new(&self.idx, self.snapshot.width)?, first..self.row_count());
+        let (file, numbers) = (self.entries()?, first..self.row_count());
         let (mut in_order, mut previous) = (true, 0);
         file.for_each(numbers.clone(), |row| {
             in_order &= row.offset > previous;

@@ -6,18 +6,16 @@
 use std::{mem, ops::Range, sync::Arc, time::SystemTime};
 
 use super::{
-    JobError, Snapshot, VolumeFiles,
+    JobError, Snapshot, Volume, VolumeFiles,
+    audit::Audit,
     checkpoint::{Checkpoint, Lengths, Pace},
-    scan::{Dat, Reader},
+    dat::{Dat, LONG_RECORD_LEN, Reader},
 };
 use crate::{
     disk::{self, File, Open, PIECE_LEN},
-    format::{Extent, OffsetWidth, Row, Superblock, needle::Head},
+    format::{Extent, OffsetWidth, Row, Superblock},
     index::{Entry, Index, IndexFile},
 };
-
-/// From this length on, a record is worth system calls of its own.
-const LONG_RECORD_LEN: u64 = 32 << 10;
 
 /// The `.cpd` and the `.cpx`, while they are written.
 pub(super) struct Draft {
@@ -68,11 +66,13 @@ impl Draft {
     /// Copies the needles that are live and have not expired.
     pub(super) fn fill(
         mut self,
-        from: &Checkpoint,
+        (volume, from): (&Volume, &Checkpoint),
         preallocate: u64,
         pace: Pace,
     ) -> Result<Compacted, JobError> {
-        let (dat, now) = (from.dat()?, SystemTime::now());
+        let (dat, disk) = (from.dat()?, volume.files.disk());
+        let (now, mut audit) =
+            (from.snapshot.contents.read().written.sure_now(disk.now()), Audit::new(volume, from, &dat));
         self.dat.preallocate(preallocate);
         dat.file.forget_demand();
         let (mut original, mut dropped) = (Original::new(&dat), 0);
@@ -80,6 +80,7 @@ impl Draft {
         self.piece[..Superblock::LEN].copy_from_slice(&self.superblock.to_bytes());
 
         from.rows(0)?.for_each(|row| {
+            audit.check(original.reader_for(row.size.max(0).cast_unsigned()), row)?;
             let Some(extent) = row.live() else { return Ok(()) };
             if !from.snapshot.is_current(row)? {
                 return Ok(());
@@ -98,6 +99,14 @@ impl Draft {
             }
             Ok(())
         })?;
+        let left_out = audit.finish()?;
+        if let Some(path) = disk.set_aside_all(&dat.file, &left_out)? {
+            tracing::warn!(
+                "kept {} records that the index of volume {} leaves out in {path:?}",
+                left_out.len(),
+                volume.id()
+            );
+        }
         self.sync(from)?;
 
         let index = IndexFile::new(&self.idx, self.width)?.load()?;
@@ -114,6 +123,10 @@ impl Draft {
         pace: Pace,
     ) -> Result<Row, JobError> {
         let row = Row { offset: self.written.dat + self.filled as u64, ..row };
+        // Past the limit, Go finds a record only if no other of its size lies where its entry seems to point.
+        if row.offset >= self.width.max_volume_len() {
+            return Err(JobError::TooLarge(self.width));
+        }
         self.append(original, extent.offset..extent.end(self.superblock.version), pace)?;
         row.encode(self.width, &mut self.rows);
         if self.rows.len() >= PIECE_LEN {
@@ -161,7 +174,7 @@ impl Draft {
     fn sync(&mut self, from: &Checkpoint) -> Result<(), JobError> {
         self.flush_records(&from.dat()?.file)?;
         self.flush_rows()?;
-        // After a restart the file's time is the volume's age, and a vacuum must not renew a TTL.
+        // Go takes the file's time for the volume's age, and a vacuum must not renew a TTL.
         let modified_at = from.snapshot.contents.read().modified_at;
         self.dat.set_modified(modified_at);
         self.dat.sync()?;
@@ -224,19 +237,18 @@ impl<'a> Original<'a> {
         Self { dat, sequential: Reader::new(dat, PIECE_LEN), exact: Reader::new(dat, 0) }
     }
 
-    fn is_long(&self, extent: Extent) -> bool {
-        self.dat.version().record_len(extent.size) >= LONG_RECORD_LEN
+    fn reader_for(&mut self, size: u32) -> &mut Reader<'a> {
+        if self.dat.version().record_len(size) >= LONG_RECORD_LEN {
+            &mut self.exact
+        } else {
+            &mut self.sequential
+        }
     }
 
     /// A record that does not parse is of unknown age.
     fn has_expired(&mut self, extent: Extent, now: SystemTime) -> disk::Result<bool> {
-        let (version, Extent { offset, size }) = (self.dat.version(), extent);
-        let (reader, first_len) = match self.is_long(extent) {
-            true => (&mut self.exact, Head::LEN as u64),
-            false => (&mut self.sequential, version.record_len(size)),
-        };
-        let head = Head::parse(reader.bytes(offset..offset + first_len)?, version);
-        let Some(head) = head.ok().filter(|head| head.size == size) else { return Ok(false) };
+        let (Extent { offset, size }, reader) = (extent, self.reader_for(extent.size));
+        let Some(head) = reader.head(offset)?.filter(|head| head.size == size) else { return Ok(false) };
         let tail = reader.record(offset, head)?.tail;
         Ok(tail.and_then(|tail| tail.expires_at()).is_some_and(|end| end <= now))
     }

@@ -1,6 +1,7 @@
 //! What can go wrong with a volume. Go's filer, shell and workers search errors for phrases such as
 //! "not found", "already deleted" and "is read only", so those stay in the messages.
 
+use super::Doubt;
 use crate::{
     disk,
     format::{Cookie, OffsetWidth, SuperblockError, VolumeId, needle::Damage},
@@ -37,6 +38,8 @@ pub(crate) enum ReadError {
 pub(crate) enum WriteError {
     #[error("volume {0} is read only")]
     ReadOnly(VolumeId),
+    #[error("volume {0} is read only, because it is suspect: {1}")]
+    Suspect(VolumeId, Doubt),
     #[error("volume {0} is closed")]
     Closed(VolumeId),
     #[error("mismatching cookie {:x}", .0.0)]
@@ -76,6 +79,10 @@ pub(crate) enum JobError {
     Closed(VolumeId),
     #[error("volume {0} is read only, because its files cannot be written")]
     Halted(VolumeId),
+    #[error("volume {0} is read only, because it is suspect: {1}")]
+    Suspect(VolumeId, Doubt),
+    #[error("a replica cannot help: {0}")]
+    Replica(String),
     #[error("volume {0} is already being compacted")]
     Busy(VolumeId),
     #[error("volume {0} has no finished compaction to commit")]
@@ -88,7 +95,7 @@ pub(crate) enum JobError {
     Overtaken,
     #[error("the .idx no longer lists {0} live needles; mount the volume again to mend it")]
     Incomplete(u64),
-    #[error("the volume is too large for this server's {0} offsets")]
+    #[error("the volume is too large for {0} offsets")]
     TooLarge(OffsetWidth),
     #[error("the source's .vif does not parse")]
     BadInfo,

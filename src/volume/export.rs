@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{JobError, Volume, VolumeFiles};
+use super::{Doubt, JobError, Volume, VolumeFiles};
 use crate::{
     disk::{self, Disk, File, Open, Stat},
     index::{Estimate, IndexFile},
@@ -50,6 +50,10 @@ impl Volume {
         let still = self.appender.lock();
         still.as_ref().ok_or(JobError::Closed(self.id()))?;
         self.refuse_in_mid_swap()?;
+        // A move would end by deleting the evidence. The index alone may settle another replica's doubt.
+        if extension == "dat" || self.marks.lock().suspect > Some(Doubt::Lost) {
+            self.refuse_if_suspect()?;
+        }
         let file = Exported::open(self.files.disk(), &self.files.path(extension)?)?;
         Ok((file, self.snapshot().superblock.revision))
     }

@@ -2,8 +2,9 @@
 
 use std::{path::PathBuf, sync::Arc, time::SystemTime};
 
+use super::synced;
 use crate::{
-    disk::{self, Disk, Folder},
+    disk::{self, Disk, Folder, Open},
     format::{Ttl, VolumeInfo, VolumeName},
 };
 
@@ -66,6 +67,12 @@ impl VolumeFiles {
         }))
     }
 
+    /// Whether there is a `.vif`, and Go can read it.
+    pub(crate) fn has_valid_info(&self) -> disk::Result<bool> {
+        let bytes = self.disk().read_small(&self.in_data_dir("vif"))?;
+        Ok(bytes.is_some_and(|bytes| matches!(VolumeInfo::parse(&bytes), Ok(Some(_)))))
+    }
+
     /// Changes the `.vif` of a volume with this `ttl`, or writes a new one.
     pub(crate) fn update_info(&self, ttl: Ttl, change: impl FnOnce(&mut VolumeInfo)) -> disk::Result<()> {
         let path = self.in_data_dir("vif");
@@ -77,10 +84,24 @@ impl VolumeFiles {
         .unwrap_or_default();
         // Shards made from this volume expire at this time.
         if let Some(lifetime) = ttl.duration() {
-            info.expire_at_sec = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + lifetime).as_secs();
+            info.expire_at_sec = (self.disk().now() + lifetime)
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs();
         }
         change(&mut info);
         self.folder.write_info(&path, &info)
+    }
+
+    /// For a volume whose files are about to be put in place, synced: has its first load write a note of that.
+    pub(crate) fn expect_note(&self) -> disk::Result<()> {
+        synced::open(self).map(drop)
+    }
+
+    /// Makes a note that may be there say nothing, until the next load writes it anew.
+    pub(super) fn void_note(&self) -> disk::Result<()> {
+        let note = self.disk().open_if_present(&self.in_data_dir(synced::EXTENSION), Open::Update)?;
+        note.map_or(Ok(()), |note| note.truncate(0).and_then(|()| note.sync()))
     }
 
     pub(super) fn remove_index_caches(&self) -> disk::Result<()> {
@@ -96,6 +117,23 @@ impl VolumeFiles {
         self.delete_rest(reason)
     }
 
+    /// Clears the name as [`VolumeFiles::delete`] does, but moves to `salvage/` whatever may hold data or lead to it.
+    pub(super) fn set_aside(&self, reason: &str) -> disk::Result<()> {
+        let disk = self.disk();
+        let local = ["dat", "cpd"].map(|extension| self.in_data_dir(extension));
+        for path in
+            local.into_iter().chain(["idx", "cpx"].into_iter().flat_map(|name| self.in_both_dirs(name)))
+        {
+            if disk.stat(&path)?.is_some_and(|stat| stat.len > 0) {
+                disk.move_aside(&path, reason)?;
+            }
+        }
+        if self.read_info()?.is_some_and(|info| !info.files.is_empty()) {
+            disk.set_aside_file(&self.in_data_dir("vif"))?;
+        }
+        self.delete(reason)
+    }
+
     /// The `.dat` goes first. Were it left without its `.idx`, the next start would bring the volume back.
     pub(super) fn delete_data(&self, reason: &str) -> disk::Result<()> {
         self.disk().delete(&self.in_data_dir("dat"), reason)
@@ -105,6 +143,7 @@ impl VolumeFiles {
         let disk = self.disk();
         disk.sync_dir(&self.folder.data_dir)?;
         self.remove_index_caches()?;
+        disk.remove(&self.in_data_dir(synced::EXTENSION))?;
         for path in WORK_FILES.iter().chain(&["idx"]).flat_map(|extension| self.in_both_dirs(extension)) {
             disk.delete(&path, reason)?;
         }

@@ -9,7 +9,7 @@ use crate::disk::{self, Fault, Open};
 
 impl Volume {
     /// Whether a request has failed in a way that [`Volume::examine`] should look into. Never waits for the disk.
-    pub(crate) fn is_suspect(&self) -> bool {
+    pub(crate) fn has_failed_a_request(&self) -> bool {
         let Marks { append_failed, fault, .. } = *self.marks.lock();
         fault.is_none()
             && (append_failed || self.snapshot.load().dat.local().is_ok_and(disk::File::has_failed_a_read))
@@ -19,7 +19,7 @@ impl Volume {
     pub(crate) fn examine(&self) -> bool {
         let is_out = self.marks.lock().fault.is_some();
         // Most looks find nothing, and must not hold up writes. But only the lock rules out a vacuum's renames.
-        if is_out || !(self.is_suspect() || self.fault_in(&self.snapshot()).is_some()) {
+        if is_out || !(self.has_failed_a_request() || self.fault_in(&self.snapshot()).is_some()) {
             return false;
         }
         let Some(appender) = &mut *self.appender.lock() else { return false };
@@ -66,7 +66,8 @@ impl Volume {
         let of_dat = |dat| disk.fault_of(dat, &self.files.in_data_dir("dat"), len);
         snapshot.dat.local().ok().and_then(of_dat).or_else(|| {
             // A volume on a read-only disk may never have had an `.idx`.
-            let has_rows = snapshot.contents.read().idx_len > 0 || !halted;
+            let is_frozen = self.marks.lock().is_frozen();
+            let has_rows = snapshot.contents.read().idx_len > 0 || !is_frozen;
             let is_there = self.files.idx_path().and_then(|path| disk.exists(&path));
             (has_rows && matches!(is_there, Ok(false))).then_some(Fault::Removed)
         })

@@ -51,6 +51,28 @@ impl Volume {
 }
 
 impl Records {
+    pub(super) fn of(snapshot: Arc<Snapshot>) -> Self {
+        Self(snapshot)
+    }
+
+    /// A caller takes its offsets from the `.idx`, where those past the limit have wrapped around.
+    pub(crate) async fn unwrapped(&self, extent: Extent) -> Extent {
+        let later = Extent { offset: extent.offset.saturating_add(self.0.width.max_volume_len()), ..extent };
+        let is_later = later.offset < u64::MAX / 2 && self.holds(later) && self.head(extent).await.is_err();
+        if is_later { later } else { extent }
+    }
+
+    /// A delete's offset may lead to the deleted needle, or to nothing at all.
+    async fn is_without_tombstone(&self, row: Row, extent: Extent) -> Result<bool, ReadError> {
+        if row.size >= 0 || !self.holds(extent) {
+            return Ok(row.size < 0);
+        }
+        match self.head(extent).await {
+            Err(ReadError::Damaged { .. }) => Ok(true),
+            head => Ok(head?.id != row.id),
+        }
+    }
+
     pub(crate) fn version(&self) -> Version {
         self.0.superblock.version
     }
@@ -117,12 +139,17 @@ impl History {
 
     /// The next row, and where its record is.
     pub(crate) async fn next(&mut self) -> Result<Option<(Row, Extent)>, JobError> {
-        while self.ahead.len() == 0 && self.next < self.rows.len() {
-            let piece = self.rows.piece(self.next);
-            self.next = piece.end;
-            self.ahead = self.read(piece).await?.into_iter();
+        loop {
+            while self.ahead.len() == 0 && self.next < self.rows.len() {
+                let piece = self.rows.piece(self.next);
+                self.next = piece.end;
+                self.ahead = self.read(piece).await?.into_iter();
+            }
+            match self.ahead.next().and_then(|row| Some((row, row.record()?))) {
+                Some((row, extent)) if self.records().is_without_tombstone(row, extent).await? => {}
+                next => return Ok(next),
+            }
         }
-        Ok(self.ahead.next().and_then(|row| Some((row, row.record()?))))
     }
 
     /// Goes on to what has been appended since this began. A vacuum renumbers the rows, so after one the place
@@ -140,15 +167,25 @@ impl History {
         let mut later = if since_ns == 0 { 0 } else { self.rows.len() };
         while self.next < later {
             let middle = self.next.midpoint(later);
-            let extent = self.read(middle..middle + 1).await?.first().and_then(|row| row.record());
-            match extent {
-                Some(extent) if self.records().ends(extent).await?.1.append_at_ns > since_ns => {
-                    later = middle
-                }
-                _ => self.next = middle + 1,
+            match self.append_time_from(middle..later).await? {
+                Some(at) if at <= since_ns => self.next = middle + 1,
+                _ => later = middle,
             }
         }
         Ok(())
+    }
+
+    /// Of the first of these rows that has a record of its own.
+    async fn append_time_from(&self, places: Range<u64>) -> Result<Option<u64>, JobError> {
+        for place in places {
+            for row in self.read(place..place + 1).await? {
+                let Some(extent) = row.record() else { continue };
+                if !self.records().is_without_tombstone(row, extent).await? {
+                    return Ok(Some(self.records().ends(extent).await?.1.append_at_ns));
+                }
+            }
+        }
+        Ok(None)
     }
 
     async fn read(&self, places: Range<u64>) -> disk::Result<Vec<Row>> {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{FutureExt, TryStreamExt, future::BoxFuture};
 
 use super::{
-    JobError, Needle, ReadError, Snapshot, Volume,
+    JobError, Needle, ReadError, Records, Snapshot, Volume,
     read::{MAX_LOADED_SIZE, Source},
 };
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
         Cookie, Crc, Extent, NeedleId, Row, Superblock, Version,
         needle::{Damage, Head, Remains},
     },
-    index::{Entry, IndexFile},
+    index::Entry,
 };
 
 /// A needle's record, which may be damaged. It stays readable through a vacuum.
@@ -110,6 +110,19 @@ impl Volume {
         Ok(snapshot.record_at(id, Entry::live(entry).ok_or(ReadError::Deleted)?))
     }
 
+    /// Whether a record with the id `other` in its header may be served under an entry for another id. If the index
+    /// is another `.dat`'s, or has no record for that id where it says, this is simply that needle's.
+    pub(crate) async fn may_have_rotted_to(&self, other: NeedleId) -> bool {
+        let snapshot = self.snapshot();
+        let is_elsewhere = match snapshot.entry(other).await {
+            Ok(Some(Entry { extent, .. })) => {
+                Records::of(snapshot).head(extent).await.is_ok_and(|head| head.id == other)
+            }
+            outcome => outcome.is_ok(),
+        };
+        is_elsewhere && self.marks.lock().index_belongs
+    }
+
     pub(crate) fn new_patches(&self) -> Patches {
         Patches::new(&self.files.folder)
     }
@@ -117,13 +130,10 @@ impl Volume {
     /// Applies patches that were made for the `.dat` of this `revision`. `None` if that is no longer in use.
     pub(crate) fn mend(&self, revision: u16, patches: &Patches) -> Result<Option<Patched>, JobError> {
         let snapshot = self.snapshot();
-        if snapshot.superblock.revision != revision {
+        if snapshot.superblock.revision != revision || !self.marks.lock().index_belongs {
             return Ok(None);
         }
-        let hold = || {
-            Some(self.appender.lock())
-                .filter(|held| held.as_ref().is_some_and(|now| Arc::ptr_eq(&now.snapshot, &snapshot)))
-        };
+        let hold = || self.hold(&snapshot).ok();
         Ok(patches.apply(snapshot.dat.local()?, &self.files.in_data_dir("dat"), hold)?)
     }
 
@@ -138,7 +148,7 @@ impl Volume {
         let checkpoint = self.checkpoint()?;
         let (snapshot, count) = (&checkpoint.snapshot, checkpoint.row_count());
         let numbers = numbers.start.min(count)..numbers.end.min(count);
-        let rows = IndexFile::new(&checkpoint.idx, snapshot.width)?.read(numbers)?;
+        let rows = checkpoint.entries()?.read(numbers)?;
         let judged = rows.into_iter().map(|row| Ok((row, snapshot.is_current(row)?)));
         Ok((judged.collect::<disk::Result<_>>()?, count))
     }

@@ -3,41 +3,42 @@
 //! Readers work on a [`Snapshot`] and never wait for a writer's I/O. All changes pass through the volume's one
 //! [`Appender`]; holding its lock is how anything else keeps the files still.
 
+mod age;
 mod append;
 mod arrival;
+mod audit;
 mod census;
-mod chain;
 mod checkpoint;
 mod compact;
+mod dat;
 mod error;
 mod export;
 mod files;
 mod health;
 mod history;
-mod lost_rows;
+mod load;
 mod marks;
 mod mend;
 mod offline;
 mod open;
 mod paging;
-mod power_cut;
 mod queue;
 mod read;
-mod recover;
-mod scan;
+mod recovery;
 mod scrub;
 mod snapshot;
 mod status;
-mod superblock;
 mod swap;
+mod synced;
 #[cfg(test)]
 mod tests;
 mod tier;
 mod vacuum;
-mod width;
+mod verification;
 
 use std::sync::Arc;
 
+pub(crate) use age::Age;
 pub(crate) use append::{Durability, Written};
 use arc_swap::ArcSwap;
 pub(crate) use arrival::{Arrival, MAX_INFO_LEN};
@@ -49,23 +50,26 @@ pub(crate) use files::VolumeFiles;
 pub(crate) use history::Records;
 pub(crate) use marks::Access;
 pub(crate) use mend::Located;
-pub(crate) use offline::{FixError, Fixed, Offline, Progress, Survey};
+pub(crate) use offline::{FixError, Fixed, Forecast, Offline, Survey};
 pub(crate) use open::Blueprint;
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 pub(crate) use read::{Alarm, Data, Healing, Needle, ReadOptions, Source};
+pub(crate) use recovery::{Doubt, Progress, Replicas, Verdict};
 pub(crate) use scrub::{Depth, Findings};
-pub(crate) use status::{Age, Status};
+pub(crate) use status::Status;
 pub(crate) use tier::TierError;
+pub(crate) use verification::{Witnesses, clear_leftovers, verify};
 
 use self::{
     append::Appender,
     marks::Marks,
     queue::Queue,
     snapshot::{DatFile, Snapshot},
+    synced::Note,
     vacuum::Vacuum,
 };
 use crate::{
-    disk,
+    disk::{self, Open},
     format::{VolumeId, VolumeName},
 };
 
@@ -102,9 +106,58 @@ impl Volume {
         self.appender.lock().as_ref().map_or(Ok(()), Appender::sync)
     }
 
+    /// Syncs the changes so far, and notes durably that they are. Appends go on meanwhile.
+    pub(crate) fn note_synced(&self) -> Result<(), JobError> {
+        let (disk, snapshot) = (self.files.disk(), self.snapshot());
+        // The system reports a failed write-back once for each descriptor, and a client's sync must not miss it.
+        let (files, note) = {
+            let appender = self.hold(&snapshot)?;
+            let Some(note) = appender.note_if_synced(&self.marks.lock()) else { return Ok(()) };
+            let paths = [self.files.in_data_dir("dat"), self.files.idx_path()?];
+            (paths.iter().map(|path| disk.open(path, Open::Update)).collect::<disk::Result<Vec<_>>>()?, note)
+        };
+        files.iter().try_for_each(disk::File::sync).inspect_err(|error| {
+            self.marks.lock().append_failed |= error.is_device_failure();
+        })?;
+        let is_first = self.marks.lock().noted.is_none();
+        let file = self.write_note(&*self.hold(&snapshot)?, note)?;
+        file.sync()?;
+        if is_first {
+            disk.sync_dir(&self.files.folder.data_dir)?;
+        }
+        Ok(())
+    }
+
+    /// Whatever a sync for a client has added to the note meanwhile stays in it.
+    fn write_note(
+        &self,
+        Appender { snapshot, .. }: &Appender,
+        mut note: Note,
+    ) -> Result<disk::File, JobError> {
+        note.dat_len = note.dat_len.max(self.marks.lock().noted.map_or(0, |noted| noted.dat_len));
+        let dat = dat::Dat::new(snapshot.dat.local()?.clone(), note.dat_len, snapshot.superblock);
+        let file = note.write(&self.files, &dat)?;
+        self.marks.lock().noted = Some(note);
+        Ok(file)
+    }
+
+    /// Keeps the files still, provided that they are still those of this `snapshot`.
+    fn hold(&self, snapshot: &Arc<Snapshot>) -> Result<MappedMutexGuard<'_, Appender>, JobError> {
+        let appender = MutexGuard::try_map(self.appender.lock(), Option::as_mut);
+        let appender = appender.map_err(|_| JobError::Closed(self.id()))?;
+        if Arc::ptr_eq(&appender.snapshot, snapshot) { Ok(appender) } else { Err(JobError::Overtaken) }
+    }
+
     /// Syncs the files and ends all changes. Reads that are under way finish.
     pub(crate) fn close(&self) -> disk::Result<()> {
-        self.appender.lock().take().map_or(Ok(()), |appender| appender.sync())
+        let mut slot = self.appender.lock();
+        let Some(appender) = slot.take() else { return Ok(()) };
+        appender.sync()?;
+        let note = appender.note_if_synced(&self.marks.lock());
+        if let Some(Err(error)) = note.map(|note| self.write_note(&appender, note)) {
+            tracing::warn!("{error}");
+        }
+        Ok(())
     }
 
     /// Deletes the volume's files if it meets the `condition`, which no write can overtake, and says whether it did.

@@ -1,18 +1,17 @@
 //! Creating a volume's files, and loading them.
 
-use std::{io::ErrorKind, mem, path::Path, sync::Arc};
+use std::{mem, sync::Arc};
 
 use arc_swap::ArcSwap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::{
-    Appender, DatFile, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, lost_rows::LostRows,
-    power_cut, recover::Recovery, scan::Dat, snapshot::Contents, superblock::Found, tier, width,
+    Appender, Doubt, Marks, OpenError, Snapshot, Volume, VolumeFiles, WriteError, clear_leftovers,
+    load::{self, Loaded},
+    recovery::SHORT_DAT_LEN,
+    tier,
 };
-use crate::{
-    disk::{self, Disk, File, Open},
-    format::{OffsetWidth, Superblock, VolumeInfo, needle::Head},
-};
+use crate::format::{OffsetWidth, Superblock, VolumeInfo};
 
 /// What a new volume is to be.
 #[derive(Clone, Copy)]
@@ -28,10 +27,11 @@ impl Volume {
     pub(crate) fn create(files: VolumeFiles, blueprint: Blueprint) -> Result<Self, OpenError> {
         let Blueprint { superblock, width, preallocate } = blueprint;
         // Whatever has this name already is a leftover, and would be taken for part of the new volume.
-        files.delete_rest("left over from an earlier volume")?;
+        files.set_aside("it is left over from an earlier volume")?;
         let write = || {
             files.update_info(superblock.ttl, |info| describe(info, superblock, width))?;
             files.disk().replace(&files.in_index_dir("idx"), &[])?;
+            files.expect_note()?;
             let dat = files.disk().stage(&files.in_data_dir("dat"))?;
             dat.file().write(&[superblock.to_bytes()], 0)?;
             dat.file().preallocate(preallocate);
@@ -44,8 +44,8 @@ impl Volume {
         Self::open(files, || width)
     }
 
-    /// Loads a volume, and mends what a crash did to it. `usual_width` is asked for only if the volume has no
-    /// rows and no `.vif` that give its own.
+    /// Loads a volume, and repairs what can be proven wrong with it. `usual_width` is asked for only if the volume has no
+    /// entries and no `.vif` that give its own.
     pub(crate) fn open(
         files: VolumeFiles,
         usual_width: impl FnOnce() -> OffsetWidth,
@@ -57,27 +57,43 @@ impl Volume {
             Ok((load(&files, &info, info.offset_width(), usual_width)?, stored, info))
         };
         let outcome = read();
-        if matches!(outcome, Ok((Loaded { halted: true, .. }, ..)) | Err(OpenError::Disk(_))) {
+        if matches!(
+            outcome,
+            Ok((Loaded { appender: Appender { idx: None, .. }, .. }, ..)) | Err(OpenError::Disk(_))
+        ) {
             files.folder.recovery_failed();
         }
-        let (Loaded { appender, halted, guessed }, stored, info) = outcome?;
-        let snapshot = appender.snapshot.clone();
+        let (loaded, stored, info) = outcome?;
+        let snapshot = loaded.appender.snapshot.clone();
 
         // Without the right width in the `.vif`, a Go build of the other width would misread the index.
         if info.offset_width() != Some(snapshot.width)
             && (stored.is_none() || info.bytes_offset != 0)
+            && loaded.doubt.is_none()
             && let Err(error) = files.update_info(snapshot.superblock.ttl, |info| snapshot.describe(info))
         {
             tracing::warn!("volume {}: {error}", files.name.id);
         }
-        Ok(Self {
-            marks: Mutex::new(Marks { halted, guessed, ..Marks::stored(&info, snapshot.superblock) }),
+        let mut marks =
+            Marks { has_leftovers: files.has_leftovers()?, ..Marks::stored(&info, snapshot.superblock) };
+        marks.take_on(&loaded, loaded.doubt);
+        let volume = Self {
+            marks: Mutex::new(marks),
             snapshot: ArcSwap::new(snapshot),
-            appender: Mutex::new(Some(appender)),
+            appender: Mutex::new(Some(loaded.appender)),
             queue: Mutex::default(),
             vacuum: Default::default(),
             files,
-        })
+        };
+        if let Some(doubt) = marks.suspect {
+            tracing::warn!("volume {} is suspect, and read-only while it is verified: {doubt}", volume.id());
+        } else if marks.has_leftovers
+            && volume.status().dat_len <= SHORT_DAT_LEN
+            && let Err(error) = clear_leftovers(&volume)
+        {
+            tracing::warn!("{error}");
+        }
+        Ok(volume)
     }
 
     /// Loads the files again, which builds a new index. Reads go on meanwhile.
@@ -95,7 +111,17 @@ impl Volume {
             tracing::error!("cannot load volume {} again: {error}", self.id());
         });
         let loaded = loaded.map_err(|_| WriteError::ReadOnly(self.id()))?;
+        // Samples cannot clear a doubt that a look at every record has raised.
+        let (halted, doubt) = (loaded.halted, loaded.doubt.max(self.marks.lock().suspect));
+        self.take_on(appender, loaded, doubt);
+        if halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
+    }
+
+    /// Goes over to files that have been loaded again.
+    pub(super) fn take_on(&self, appender: &mut Appender, loaded: Loaded, doubt: Option<Doubt>) {
+        self.marks.lock().take_on(&loaded, doubt);
         let old = mem::replace(appender, loaded.appender).snapshot;
+        appender.idx = appender.idx.take().filter(|_| doubt.is_none());
         // An attached volume stays so.
         let kept = if appender.snapshot.is_detached() && old.dat.local().is_err() {
             &old
@@ -104,10 +130,9 @@ impl Volume {
         };
         let snapshot = appender.snapshot.over(kept.dat.clone(), kept.superblock);
         self.publish(appender, snapshot);
-        let mut marks = self.marks.lock();
-        (marks.halted, marks.fault) = (loaded.halted, None);
-        marks.guessed |= loaded.guessed;
-        if loaded.halted { Err(WriteError::ReadOnly(self.id())) } else { Ok(()) }
+        if doubt.is_some() {
+            self.files.folder.suspicion.notify_one();
+        }
     }
 
     /// For when the files that the appender has open have been replaced.
@@ -138,85 +163,12 @@ fn describe(info: &mut VolumeInfo, superblock: Superblock, width: OffsetWidth) {
     info.bytes_offset = width as u32;
 }
 
-pub(super) struct Loaded {
-    pub(super) appender: Appender,
-    pub(super) halted: bool,
-    pub(super) guessed: bool,
-}
-
 fn load(
     files: &VolumeFiles,
     info: &VolumeInfo,
     declared_width: Option<OffsetWidth>,
     usual_width: impl FnOnce() -> OffsetWidth,
 ) -> Result<Loaded, OpenError> {
-    if !info.files.is_empty() {
-        return tier::load(files, info, declared_width, usual_width);
-    }
-    let mut writable = true;
-    let dat =
-        open_as_allowed(files.disk(), &files.in_data_dir("dat"), &mut writable)?.ok_or(OpenError::NoData)?;
-    let mut idx = open_as_allowed(files.disk(), &files.idx_path()?, &mut writable)?;
-    let found = Found::in_file(&dat, idx.as_ref(), info)?;
-    if writable && let Err(error) = found.repair(files, &dat) {
-        tracing::error!("volume {} is read-only, because it cannot be repaired: {error}", files.name.id);
-        writable = false;
-    }
-    let stat = dat.stat()?;
-    let mut dat = Dat::new(dat, stat.len, found.superblock());
-
-    let width = width::detect(&dat, idx.as_ref(), declared_width)?.unwrap_or_else(usual_width);
-    if writable && restore_lost_rows(files, &dat, width)? {
-        idx = open_as_allowed(files.disk(), &files.idx_path()?, &mut writable)?;
-    }
-    if let Some(at_risk) = files.folder.writes_at_risk() {
-        dat.at_risk_from = power_cut::first_at_risk(&dat, idx.as_ref(), width, at_risk)?;
-    }
-    let Recovery { index, last_append_ns, repair } = Recovery::plan(&dat, idx.as_ref(), width)?;
-    if !writable {
-        tracing::warn!("volume {} is read-only, because its files are", files.name.id);
-    } else if let Err(error) = repair.carry_out(files, &dat, &mut idx) {
-        tracing::error!("volume {} is read-only, because it cannot be repaired: {error}", files.name.id);
-        writable = false;
-    }
-
-    let contents = Contents {
-        index: index.into(),
-        dat_len: if writable { repair.dat_len } else { dat.len },
-        idx_len: idx.as_ref().map(File::stat).transpose()?.map_or(0, |stat| stat.len),
-        modified_at: stat.modified,
-        written_at: stat.modified.max(super::append::time_of(last_append_ns)),
-    };
-    let snapshot = Snapshot {
-        superblock: dat.superblock,
-        width,
-        dat: DatFile::Local(dat.file),
-        contents: Arc::new(RwLock::new(contents)),
-        lost_a_page: false.into(),
-    };
-    let appender = Appender { snapshot: Arc::new(snapshot), idx: idx.filter(|_| writable), last_append_ns };
-    Ok(Loaded { appender, halted: !writable, guessed: found.is_guessed(files)? })
-}
-
-/// Says whether the `.idx` may have been replaced.
-fn restore_lost_rows(files: &VolumeFiles, dat: &Dat, width: OffsetWidth) -> disk::Result<bool> {
-    let mut lost = LostRows::find(files, width, dat.superblock, dat.len)?;
-    while let Some(offset) = lost.next_record() {
-        lost.learn(&dat.file.read_vec(offset, Head::LEN)?);
-    }
-    if !lost.is_empty() {
-        lost.restore(files);
-    }
-    Ok(!lost.is_empty())
-}
-
-/// Opens a file for writing, or else for reading, and then clears `writable`.
-pub(super) fn open_as_allowed(disk: &Disk, path: &Path, writable: &mut bool) -> disk::Result<Option<File>> {
-    match disk.open_if_present(path, Open::Update) {
-        Err(error) if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) => {
-            *writable = false;
-            disk.open_if_present(path, Open::Read)
-        }
-        other => other,
-    }
+    let load = if info.files.is_empty() { load::local } else { tier::load };
+    load(files, info, declared_width, usual_width)
 }

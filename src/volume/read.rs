@@ -1,6 +1,6 @@
 //! Reading a needle: small ones whole, large ones as a stream.
 
-use std::{ops::Range, sync::Arc, time::SystemTime};
+use std::{io::ErrorKind, ops::Range, sync::Arc, time::SystemTime};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{
@@ -9,7 +9,7 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 
-use super::{DatFile, ReadError, Snapshot, Volume};
+use super::{DatFile, ReadError, Snapshot, Volume, dat::admits_any_cookie};
 use crate::{
     disk::PIECE_LEN,
     format::{
@@ -145,8 +145,18 @@ impl Needle {
         let damaged = |damage| ReadError::Damaged { offset: extent.offset, damage };
         let whole = extent.size <= MAX_LOADED_SIZE;
         let first_len = if whole { version.record_len(extent.size) as usize } else { Head::LEN };
-        let first = source.read(extent.offset, first_len).await?;
-        let head = Head::parse_expected(&first, version, id, extent.size).map_err(damaged)?;
+        let first = match source.read(extent.offset, first_len).await {
+            Err(ReadError::Disk(error)) if extent.size == 0 && error.kind() == ErrorKind::UnexpectedEof => {
+                Bytes::new()
+            }
+            first => first?,
+        };
+        let head = match Head::parse_expected(&first, version, id, extent.size) {
+            Ok(head) if !admits_any_cookie(&head) => head,
+            // The entry of an empty file says all that there is to it, and Go serves it from that alone.
+            _ if extent.size == 0 => return Ok(Self::empty(id, cookie.unwrap_or(Cookie(0)))),
+            other => other.map_err(damaged)?,
+        };
         if cookie.is_some_and(|cookie| cookie != head.cookie) {
             return Err(ReadError::WrongCookie);
         }
@@ -176,6 +186,17 @@ impl Needle {
             (Data::Streamed(streamed), tail.checksum)
         };
         Ok(Self { id, cookie: head.cookie, size: head.size, meta: tail.meta, checksum, data })
+    }
+
+    fn empty(id: NeedleId, cookie: Cookie) -> Self {
+        Self {
+            id,
+            cookie,
+            size: 0,
+            meta: Meta::default(),
+            checksum: Crc(0),
+            data: Data::Loaded(Bytes::new()),
+        }
     }
 
     /// The record that deletes this needle, which was read as `id`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{
     JobError, ReadError, Volume,
     checkpoint::{Checkpoint, Pace},
-    scan::{Dat, Reader},
+    dat::{Dat, Reader},
 };
 use crate::{
     disk::{self, PIECE_LEN, Throttle},

@@ -7,11 +7,11 @@ use std::{
 
 use parking_lot::RwLock;
 
-use super::{Tiered, tier::RemoteDat};
+use super::{Tiered, age::NewestWrite, tier::RemoteDat};
 use crate::{
     disk::File,
     format::{OffsetWidth, Superblock},
-    index::PagedIndex,
+    index::{Laps, PagedIndex},
 };
 
 /// It grows with every append, but an offset that it has given out stays good for as long as it is held,
@@ -59,10 +59,10 @@ impl DatFile {
 /// What has been acknowledged. While an append is under way, the files are longer than this says.
 pub(super) struct Contents {
     pub(super) index: PagedIndex,
+    pub(super) laps: Laps,
     pub(super) dat_len: u64,
     pub(super) idx_len: u64,
     /// The time of the last write or delete.
     pub(super) modified_at: SystemTime,
-    /// The time of the last write, from which the volume's TTL runs.
-    pub(super) written_at: SystemTime,
+    pub(super) written: NewestWrite,
 }

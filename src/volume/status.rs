@@ -1,16 +1,16 @@
 //! A volume's figures at one moment, and what follows from them.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use super::{Access, Volume};
+use super::{
+    Access, Age, Doubt, JobError, Volume,
+    age::{self, NewestWrite},
+};
 use crate::{
     disk::Fault,
     format::{OffsetWidth, ReplicaPlacement, Superblock},
     index::Totals,
 };
-
-const MINUTE: Duration = Duration::from_secs(60);
-const MAX_REMOVAL_DELAY: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Status {
@@ -23,7 +23,7 @@ pub(crate) struct Status {
     /// The memory that paging the index out would free.
     pub(crate) index_bytes: usize,
     pub(crate) modified_at: SystemTime,
-    pub(crate) written_at: SystemTime,
+    pub(crate) written: NewestWrite,
     pub(crate) access: Access,
     /// Read-only because of what its files do, and not because someone said so.
     pub(crate) halted: bool,
@@ -36,15 +36,13 @@ pub(crate) struct Status {
     pub(crate) detached: bool,
     /// The superblock was lost, and its replication and TTL are not yet confirmed.
     pub(crate) guessed: bool,
-}
-
-/// Where a volume stands with its TTL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Age {
-    Alive,
-    /// No longer reported, but kept a little longer for writes that the master had already sent here.
-    Expired,
-    Removable,
+    /// Why it is read-only until a proof or an operator settles what its files should be.
+    pub(crate) suspect: Option<Doubt>,
+    pub(crate) verifying: bool,
+    pub(crate) has_leftovers: bool,
+    /// It has changes that no note shows as synced.
+    pub(crate) is_note_behind: bool,
+    pub(crate) has_note: bool,
 }
 
 impl Status {
@@ -58,26 +56,20 @@ impl Status {
 
     /// Whether nothing has been written since the volume was created or vacuumed.
     pub(crate) fn is_empty(&self) -> bool {
-        self.dat_len <= self.superblock.end()
+        self.dat_len <= self.superblock.end() && self.suspect.is_none()
     }
 
     /// Whether the volume has had needles, and all are deleted.
     pub(crate) fn is_all_garbage(&self) -> bool {
-        self.totals.files > 0 && self.totals.files == self.totals.deleted
+        self.totals.files > 0 && self.totals.files == self.totals.deleted && self.suspect.is_none()
     }
 
     /// An empty volume never expires: the master has just made it, or is about to fill it.
     pub(crate) fn age(&self, now: SystemTime) -> Age {
-        let Some(ttl) = self.superblock.ttl.duration().filter(|_| !self.is_empty()) else {
-            return Age::Alive;
-        };
-        let idle = now.duration_since(self.written_at).unwrap_or_default();
-        if idle < ttl + MINUTE {
+        if self.is_empty() || self.suspect.is_some() {
             Age::Alive
-        } else if idle < ttl + (ttl / 10).min(MAX_REMOVAL_DELAY) {
-            Age::Expired
         } else {
-            Age::Removable
+            self.written.age(self.superblock.ttl, now)
         }
     }
 }
@@ -95,15 +87,25 @@ impl Volume {
             totals: contents.index.totals(),
             index_bytes: contents.index.resident_bytes(),
             modified_at: contents.modified_at,
-            written_at: contents.written_at,
+            written: contents.written,
             access: marks.access(),
             halted: marks.halted,
             fault: marks.fault,
             low_on_space: self.files.folder.is_low_on_space(),
             tiered: snapshot.dat.local().is_err(),
             guessed: marks.guessed,
+            suspect: marks.suspect,
+            verifying: marks.verifying,
+            has_leftovers: marks.has_leftovers,
+            is_note_behind: marks.is_note_behind(contents.idx_len, snapshot.width.row_len()),
+            has_note: marks.noted.is_some(),
             detached: snapshot.is_detached(),
         }
+    }
+
+    /// Reads whatever it takes to end an [`Age::Unknown`].
+    pub(crate) fn confirm_age(&self) -> Result<(), JobError> {
+        age::confirm(&self.checkpoint()?)
     }
 
     pub(crate) fn placement(&self) -> ReplicaPlacement {

@@ -1,7 +1,7 @@
 //! Replacing a volume's files together, by Go's protocol, so that either server can finish what the other began.
 //!
 //! The new files wait, synced, as `.cpd` and `.cpx`. An empty `.cpc` decides the swap: from then on the renames
-//! are carried out, by the next start if need be. Without it, the waiting files are only litter.
+//! are carried out, by the next start if need be. Without it, the waiting files are leftovers.
 //!
 //! A copy adds its `.vif` as `.cpv`, which Go ignores. A tiered one has an empty `.cpd`, for "no `.dat`".
 
@@ -10,16 +10,18 @@ use std::path::PathBuf;
 use super::VolumeFiles;
 use crate::disk;
 
+const UNCOMMITTED: &str = "its vacuum or copy was not committed";
+
 impl VolumeFiles {
     /// Whether a file with this extension is a reason to [`VolumeFiles::settle`].
     pub(crate) fn is_unsettled(extension: &str) -> bool {
         matches!(extension, "cpd" | "cpv" | "cpc" | "note")
     }
 
-    /// Finishes or undoes what an interrupted vacuum or copy has left.
+    /// Finishes an interrupted swap. Leftovers beside a `.dat` stay until that has been verified.
     pub(crate) fn settle(&self) -> disk::Result<()> {
         if self.disk().exists(&self.in_data_dir("note"))? {
-            return self.delete("a Go server was still receiving this copy when it stopped");
+            return self.set_aside("a Go server was still receiving this copy when it stopped");
         }
         if self.is_swapping()? {
             tracing::warn!("finishing the interrupted swap of the files of volume {}", self.name.id);
@@ -28,7 +30,9 @@ impl VolumeFiles {
             return self.finish_swap();
         }
         // Litter on a read-only disk is no reason not to serve the volume.
-        if let Err(error) = self.abandon_swap() {
+        if !self.disk().exists(&self.in_data_dir("dat"))?
+            && let Err(error) = self.set_leftovers_aside()
+        {
             tracing::warn!("{error}");
         }
         Ok(())
@@ -46,15 +50,33 @@ impl VolumeFiles {
 
     /// Removes the waiting files, unless their swap is decided.
     pub(super) fn abandon_swap(&self) -> disk::Result<()> {
+        self.waiting()?.iter().try_for_each(|path| self.disk().delete(path, UNCOMMITTED))
+    }
+
+    /// Likewise for files that may be the only right copy of something.
+    pub(super) fn set_leftovers_aside(&self) -> disk::Result<()> {
+        self.waiting()?.iter().try_for_each(|path| self.disk().move_aside(path, UNCOMMITTED).map(drop))
+    }
+
+    pub(super) fn has_leftovers(&self) -> disk::Result<bool> {
+        Ok(!self.waiting()?.is_empty())
+    }
+
+    /// The `.cpd` comes last: without it, a `.cpx` looks like that of a vacuum that is half committed.
+    fn waiting(&self) -> disk::Result<Vec<PathBuf>> {
         let (disk, cpd) = (self.disk(), self.in_data_dir("cpd"));
-        if self.is_swapping()? {
-            return Ok(());
+        let mut paths =
+            vec![self.in_index_dir("cpx"), self.in_data_dir("cpx"), self.in_data_dir("cpv"), cpd.clone()];
+        paths.dedup();
+        let mut waiting = Vec::new();
+        for path in paths {
+            waiting.extend(disk.exists(&path)?.then_some(path));
         }
-        // All folders share `-dir.idx`, so a `.cpx` there may be another's.
-        let is_here = disk.exists(&cpd)? || disk.exists(&self.in_data_dir("dat"))?;
-        let shared = is_here.then(|| self.in_index_dir("cpx"));
-        let mut waiting = shared.into_iter().chain([self.in_data_dir("cpx"), self.in_data_dir("cpv"), cpd]);
-        waiting.try_for_each(|path| disk.delete(&path, "its vacuum or copy was not committed"))
+        // All directories share `-dir.idx`, so a `.cpx` there may be another's.
+        if !waiting.is_empty() && !waiting.contains(&cpd) && !disk.exists(&self.in_data_dir("dat"))? {
+            waiting.retain(|path| path.parent() == cpd.parent());
+        }
+        Ok(if !waiting.is_empty() && self.is_swapping()? { Vec::new() } else { waiting })
     }
 
     pub(super) fn sync_dirs(&self) -> disk::Result<()> {

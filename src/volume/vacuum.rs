@@ -16,7 +16,7 @@ use std::{
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::{
-    Appender, DatFile, JobError, Snapshot, Status, Volume,
+    Appender, DatFile, JobError, Marks, Note, Snapshot, Status, Volume, age,
     checkpoint::Pace,
     compact::{Compacted, Draft},
     snapshot::Contents,
@@ -55,6 +55,7 @@ impl Volume {
     /// be mounted: one that was just decoded is opened, compacted and committed in the same way.
     pub(crate) fn compact(&self, preallocate: u64, pace: Pace) -> Result<(), JobError> {
         let mut slot = self.vacuum_step()?;
+        self.refuse_if_suspect()?;
         self.abandon(slot.take())?;
         let status = self.status();
         let (needed, free) = (status.live_len(), self.files.disk().space(&self.files.folder.data_dir)?.free);
@@ -73,7 +74,9 @@ impl Volume {
         let handles = draft.as_ref().map(Draft::handles).ok();
         let outcome = draft.map_err(JobError::from).and_then(|draft| {
             let mut pace = |bytes| self.refuse_if_unwanted().and_then(|()| pace(bytes));
-            let compacted = draft.fill(&checkpoint, preallocate, &mut pace)?;
+            // The newest write may be among the garbage.
+            age::confirm(&checkpoint)?;
+            let compacted = draft.fill((self, &checkpoint), preallocate, &mut pace)?;
             self.files.sync_dirs()?;
             *slot = Some(compacted);
             Ok(())
@@ -107,6 +110,7 @@ impl Volume {
         appender: &'a mut Option<Appender>,
     ) -> Result<&'a mut Appender, JobError> {
         let appender = appender.as_mut().ok_or(JobError::Closed(self.id()))?;
+        self.refuse_if_suspect()?;
         if appender.idx.is_some() { Ok(appender) } else { Err(JobError::Halted(self.id())) }
     }
 
@@ -124,7 +128,14 @@ impl Volume {
     fn abandon<T>(&self, open_files: T) -> Result<(), JobError> {
         let appender = self.appender.lock();
         // Once the volume is closed, the names may be those of its successor.
-        let outcome = if appender.is_some() { self.files.abandon_swap() } else { Ok(()) };
+        let Marks { has_leftovers, suspect, .. } = *self.marks.lock();
+        let outcome = match (appender.is_some(), has_leftovers) {
+            (true, false) => self.files.abandon_swap(),
+            (true, true) if suspect.is_none() => {
+                self.files.set_leftovers_aside().map(|()| self.marks.lock().has_leftovers = false)
+            }
+            _ => Ok(()),
+        };
         drop((appender, open_files));
         Ok(outcome?)
     }
@@ -141,27 +152,30 @@ impl Volume {
         compacted.check(&self.files)?;
 
         let before = self.status().dat_len;
-        if let Err(error) = self.files.swap().and_then(|()| self.adopt(appender, compacted)) {
+        if let Err(error) =
+            self.files.swap().map_err(JobError::from).and_then(|()| self.adopt(appender, compacted))
+        {
             // Either pair of files holds everything, and loading finds out which one won.
             self.halt(appender);
             let _ = self.reload_into(appender);
-            return Err(error.into());
+            return Err(error);
         }
         tracing::info!("vacuumed volume {} from {before} to {} bytes", self.id(), self.status().dat_len);
         Ok(())
     }
 
-    fn adopt(&self, appender: &mut Appender, compacted: Compacted) -> disk::Result<()> {
+    fn adopt(&self, appender: &mut Appender, compacted: Compacted) -> Result<(), JobError> {
         let Compacted { draft, index, .. } = compacted;
         let dat = self.files.disk().open(&self.files.in_data_dir("dat"), Open::Update)?;
         let idx = self.files.disk().open(&self.files.idx_path()?, Open::Update)?;
-        let Status { width, modified_at, written_at, .. } = self.status();
+        let Status { width, modified_at, written, .. } = self.status();
         let contents = Contents {
             index: index.into(),
+            laps: Default::default(),
             dat_len: draft.written.dat,
             idx_len: draft.written.idx,
             modified_at,
-            written_at,
+            written,
         };
         let snapshot = Arc::new(Snapshot {
             superblock: draft.superblock,
@@ -172,6 +186,15 @@ impl Volume {
         });
         self.snapshot.store(snapshot.clone());
         retire(mem::replace(&mut appender.snapshot, snapshot), appender.idx.replace(idx));
+
+        // The old note is void now, and the next writes must not be without one.
+        let (entries, noted) = (draft.written.idx / width.row_len() as u64, self.marks.lock().noted.take());
+        let index_was_lost = noted.is_some_and(|note| note.index_was_lost);
+        let note = Note { dat_len: draft.written.dat, entries, written_at: written.at, index_was_lost };
+        self.write_note(appender, note)?.sync()?;
+        if noted.is_none() {
+            self.files.disk().sync_dir(&self.files.folder.data_dir)?;
+        }
         Ok(())
     }
 }

@@ -51,7 +51,10 @@ impl Head {
         if head.has_meta() {
             head.data_len = bytes.try_get_u32()?;
             let meta_len = u64::from(size).checked_sub(DATA_LENGTH_LEN + u64::from(head.data_len));
-            if meta_len.is_none_or(|len| len > Meta::MAX_LEN as u64) {
+            // Zeros from here on would pass for no data and its checksum. Only Go's TCP upload has ever stored
+            // that, with nothing but the flags.
+            let longest = if head.data_len == 0 { 1 } else { Meta::MAX_LEN as u64 };
+            if meta_len.is_none_or(|len| len > longest) {
                 return Err(Damage::Lengths);
             }
         }

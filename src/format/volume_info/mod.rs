@@ -129,6 +129,11 @@ impl VolumeInfo {
         self.read_only || !self.files.is_empty()
     }
 
+    /// What overrides the superblock's.
+    pub(crate) fn placement(&self) -> Option<super::ReplicaPlacement> {
+        self.replication.parse().ok().filter(|_| !self.replication.is_empty())
+    }
+
     pub(crate) fn offset_width(&self) -> Option<OffsetWidth> {
         OffsetWidth::from_bytes(self.bytes_offset)
     }

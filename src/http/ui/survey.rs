@@ -22,6 +22,8 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
     let (capacities, encoded) = (store.capacities(), store.encoded_volumes());
     let plain = mounted.values().map(|mounted| volume(mounted, size_limit));
     let compat = node.compat().report();
+    let suspects =
+        store.troubles().suspects.into_iter().map(|suspect| format!("Volume {}: {suspect}", suspect.id));
     Overview {
         id: identity.id.clone(),
         state: state(node),
@@ -36,7 +38,7 @@ pub(super) fn overview(node: &Node, security: &Security) -> Overview {
             ("Damage", damage()),
             ("Memory", metrics::resident_bytes().map(bytes).unwrap_or_default()),
         ],
-        warnings: compat.warnings,
+        warnings: compat.warnings.into_iter().chain(suspects).collect(),
         masters: masters
             .map(|master| (master.to_string(), node.is_registered() && Some(master) == leader.as_ref()))
             .collect(),
@@ -137,6 +139,7 @@ fn volume(mounted @ Mounted { volume, location }: &Mounted, size_limit: Option<u
         ttl: status.superblock.ttl.to_string(),
         state: match status.access {
             _ if let Some(fault) = mounted.fault(&status) => State::Bad(fault.words()),
+            _ if status.suspect.is_some() => State::Bad("suspect"),
             _ if status.halted => State::Bad("cannot write"),
             _ if status.detached => State::Bad("tier unreachable"),
             Access::ReadOnly => State::Notable("read-only"),

@@ -5,16 +5,19 @@
 
 mod pace;
 mod reads;
+mod replica_indexes;
 mod replicas;
 mod scrubber;
 mod shards;
 mod superblocks;
+mod verifier;
 
 use std::{collections::HashMap, fmt, io, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
+pub(super) use self::verifier::Verifier;
 use crate::{
     cluster::{ClusterError, Dialer, Masters, PeerHttp, ShardPeers},
     config::ServerAddress,

@@ -10,6 +10,7 @@ use crate::{
     format::{ReplicaPlacement, Ttl, VolumeId},
     node::Node,
     proto::volume_server_pb::VolumeSyncStatusRequest,
+    volume::Status,
 };
 
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -25,7 +26,10 @@ impl Node {
             }
             tokio::time::sleep(INTERVAL).await;
             let (volumes, before) = (self.store.volumes(), mem::take(&mut tries));
-            let guessed = volumes.iter().filter(|(_, mounted)| mounted.volume.status().guessed);
+            let guessed = volumes.iter().filter(|(_, mounted)| {
+                // With no records to show, a suspect volume would pass for an empty one.
+                matches!(mounted.volume.status(), Status { guessed: true, suspect: None, .. })
+            });
             for (&id, mounted) in guessed.filter(|_| self.is_registered()) {
                 let (known, tried) = (self.ask_replicas(id).await, before.get(&id).unwrap_or(&0) + 1);
                 match &known {

@@ -41,7 +41,10 @@ impl Node {
             // Under a guessed replication, the shell would take other replicas for surplus ones.
             if status.guessed {
                 self.guess_seen.notify_one();
-            } else if status.age(now) == Age::Alive && !status.detached && mounted.fault(&status).is_none() {
+            } else if matches!(status.age(now), Age::Alive | Age::Unknown)
+                && !status.detached
+                && mounted.fault(&status).is_none()
+            {
                 volumes.push(describe(mounted, &status));
             }
         }

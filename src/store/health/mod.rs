@@ -9,7 +9,11 @@ mod tests;
 mod verdicts;
 mod watch;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 pub(super) use rounds::Rounds;
 pub(super) use watch::Vitals;
@@ -19,7 +23,7 @@ use crate::{
     disk::Fault,
     erasure::Shard,
     format::{ShardId, VolumeId},
-    volume::Status,
+    volume::{Doubt, Status},
 };
 
 /// All that is wrong at one moment.
@@ -30,9 +34,40 @@ pub(crate) struct Troubles {
     pub(crate) shards: Vec<(VolumeId, ShardId, Fault)>,
     /// Volumes that are in a folder, and failed to load.
     pub(crate) unloadable: Vec<(VolumeId, String)>,
+    pub(crate) suspects: Vec<SuspectVolume>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct SuspectVolume {
+    pub(crate) id: VolumeId,
+    pub(crate) doubt: Doubt,
+    /// What an operator runs, with the server stopped, to decide the doubt without proof.
+    pub(crate) command: String,
+}
+
+impl fmt::Display for SuspectVolume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "it is suspect: {}. To decide that, stop the server and run: {}", self.doubt, self.command)
+    }
+}
+
+/// One word for a shell.
+fn quoted(path: &Path) -> String {
+    let text = path.to_string_lossy().replace(char::is_control, "?");
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 impl Mounted {
+    pub(crate) fn suspect(&self, status: &Status) -> Option<SuspectVolume> {
+        let (doubt, id, folder) = (status.suspect?, self.volume.id(), &self.location.folder);
+        let apart =
+            (folder.index_dir != folder.data_dir).then(|| format!(" -dir.idx={}", quoted(&folder.index_dir)));
+        let command =
+            format!("seaweed-volume fix -dir={}{} {id}", quoted(&folder.data_dir), apart.unwrap_or_default());
+        Some(SuspectVolume { id, doubt, command })
+    }
+
     /// Why the volume, whose `status` this is, is out of service.
     pub(crate) fn fault(&self, status: &Status) -> Option<Fault> {
         self.location.fault().or(status.fault)
@@ -73,7 +108,9 @@ impl Store {
             ..Troubles::default()
         };
         for (&id, mounted) in self.volumes().iter() {
-            troubles.volumes.extend(mounted.fault(&mounted.volume.status()).map(|fault| (id, fault)));
+            let status = mounted.volume.status();
+            troubles.volumes.extend(mounted.fault(&status).map(|fault| (id, fault)));
+            troubles.suspects.extend(mounted.suspect(&status));
         }
         for (&id, mounted) in self.encoded_volumes().iter() {
             let faulty = |shard: &Shard| Some((id, shard.id, self.shard_fault(shard)?));

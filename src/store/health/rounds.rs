@@ -47,7 +47,7 @@ impl Store {
 
         for (&id, mounted) in volumes.iter().filter(|(_, mounted)| mounted.location.id == location.id) {
             let volume = &mounted.volume;
-            let has_failed = (has_turn(id) || volume.is_suspect()) && volume.examine();
+            let has_failed = (has_turn(id) || volume.has_failed_a_request()) && volume.examine();
             let status = volume.status();
             if has_failed || (status.halted && is_due(Patient::Volume(id)) && volume.revive()) {
                 self.announce_change();

@@ -16,6 +16,7 @@ impl Store {
     pub(crate) fn encode(&self, job: &ShardJob, cancel: &CancellationToken) -> Result<(), StoreError> {
         let (name, mounted) = (&job.name, self.mounted(job.name.id)?);
         same_name(mounted.volume.name(), name)?;
+        mounted.volume.audit_for_encoding(cancel)?;
         let Census { dat, dat_len, superblock, width, mut rows } = mounted.volume.census()?;
         rows.retain(|row| row.live().is_some());
         let info = mounted.volume.files().read_info()?.unwrap_or_default();
@@ -88,10 +89,11 @@ impl Store {
             let deleted = deleted_in_plain()?;
             let late: Vec<_> =
                 decoded.ids().filter(|id| journal.contains(*id) || deleted.contains(id)).collect();
+            let plain = VolumeFiles { folder: files.folder.clone(), name: name.clone() };
             if holding.is_some() {
-                let plain = VolumeFiles { folder: files.folder.clone(), name: name.clone() };
                 plain.delete("the volume was decoded from its shards")?;
             }
+            plain.expect_note()?;
             decoded.commit(&encoded).map_err(&failed)?;
             Ok::<_, StoreError>(late)
         };

@@ -26,7 +26,7 @@ impl Operator<'_> {
             (PlainStep::Changes(changes), _) => subject.change(store, disk, changes).await?,
             (_, Err(_)) => {}
             (PlainStep::BackgroundSync, Ok(volume)) => {
-                volume.sync()?;
+                volume.note_synced()?;
                 self.was_synced(&volume);
             }
             (PlainStep::Compact, Ok(volume)) => {

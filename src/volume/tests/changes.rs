@@ -1,7 +1,4 @@
-use std::{
-    io::ErrorKind,
-    time::{Duration, SystemTime},
-};
+use std::io::ErrorKind;
 
 use futures_util::{StreamExt, future::join_all};
 
@@ -137,20 +134,6 @@ async fn an_append_that_cannot_be_undone_halts_the_volume_until_it_is_marked_wri
     volume.mark(Access::Writable, false).unwrap();
     put(&volume, 3, b"three").await;
     assert_eq!(contents(&open(&disk.after_kill())).await, model([(1, "one"), (3, "three")]));
-}
-
-#[tokio::test]
-async fn a_volume_ages_from_its_last_write_and_only_once_it_has_one() {
-    let mut blueprint = blueprint(Version::V3, OffsetWidth::Five);
-    blueprint.superblock.ttl = "1h".parse().unwrap();
-    let (_, volume) = create_as(blueprint);
-    let age_after = |minutes: u64| volume.status().age(SystemTime::now() + Duration::from_secs(minutes * 60));
-    assert_eq!(age_after(1000), Age::Alive);
-
-    put(&volume, 1, b"one").await;
-    assert_eq!([60, 62, 67].map(age_after), [Age::Alive, Age::Expired, Age::Removable]);
-    let stored = volume.read(NeedleId(1), None, ReadOptions::default()).await.unwrap();
-    assert_eq!(stored.meta.ttl, Some(blueprint.superblock.ttl));
 }
 
 #[tokio::test]

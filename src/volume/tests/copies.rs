@@ -66,7 +66,7 @@ async fn a_copy_that_is_no_volume_or_does_not_fit_is_refused() {
     assert!(matches!(spoilt(0, 0, 9), JobError::Open(_)));
     assert!(matches!(spoilt(1, 17 + 12, 1), JobError::TooLarge(OffsetWidth::Four)));
     assert!(matches!(spoilt(2, 0, b'x'), JobError::BadInfo));
-    assert_eq!((names(&disk), contents(&open(&disk)).await), ("7.dat 7.idx 7.vif".into(), old));
+    assert_eq!((names(&disk), contents(&open(&disk)).await), ("7.dat 7.idx 7.synced 7.vif".into(), old));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -75,7 +75,7 @@ async fn a_tiered_copy_leaves_no_stale_dat() {
     let ([_, idx, _], _) = peer_files(OffsetWidth::Five).await;
     let info = VolumeInfo { files: vec![Default::default()], bytes_offset: 5, ..VolumeInfo::default() };
     take_in(&disk, &[vec![], idx.clone(), info.to_bytes()], OffsetWidth::Five).unwrap();
-    assert_eq!((names(&disk), disk.content(IDX)), ("7.idx 7.vif".into(), idx));
+    assert_eq!((names(&disk), disk.content(IDX)), ("7.idx 7.synced 7.vif".into(), idx));
 }
 
 #[tokio::test(flavor = "multi_thread")]

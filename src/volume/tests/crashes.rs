@@ -117,28 +117,118 @@ async fn data_that_is_cut_off_takes_only_its_own_writes_along_and_undoes_no_dele
     for len in 8..ends[ends.len() - 1] {
         let disk = sound.after_kill();
         disk.edit(DAT, |dat| dat.truncate(len));
-        let mut expected = after(ends.partition_point(|&end| end <= len));
-        expected.retain(|id, _| ![1, 5].contains(id));
-        assert_recovers_to(&disk, expected, &format!("cut at {len}")).await;
+        // The note no longer holds, so no version that a later one has replaced may come back.
+        let (mut expected, whole) = (after(HISTORY.len()), ends.partition_point(|&end| end <= len));
+        expected.retain(|id, _| HISTORY[whole..].iter().all(|(lost, _)| lost != id));
+        if len < 8 + 20 {
+            assert_eq!(open(&disk).status().suspect, Some(Doubt::Emptied));
+        } else {
+            assert_recovers_to(&disk, expected, &format!("cut at {len}")).await;
+        }
     }
 }
 
 #[tokio::test]
-async fn an_overwrite_that_ends_in_zeros_gives_way_to_the_version_before_it() {
-    let (disk, volume) = create();
-    put(&volume, 1, b"old").await;
-    put(&volume, 1, &[7; 1000]).await;
-    disk.edit(DAT, |dat| dat[512..].fill(0));
-    assert_recovers_to(&disk.after_kill(), model([(1, "old")]), "zeroed").await;
+async fn an_overwrite_gives_way_to_the_version_before_it_only_if_a_power_cut_tore_it_before_it_was_synced() {
+    let tears: [fn(&mut Vec<u8>); 4] = [
+        |dat| dat[512..].fill(0),
+        |dat| dat[512..1024].fill(0),
+        |dat| dat[72..512].fill(0),
+        |dat| dat.truncate(512),
+    ];
+    for (number, tear) in tears.into_iter().enumerate() {
+        let (disk, volume) = create();
+        put(&volume, 1, b"old").await;
+        volume.note_synced().unwrap();
+        put(&volume, 1, &[7; 1000]).await;
+        let unsynced = disk.after_kill();
+        volume.note_synced().unwrap();
+        let (synced, by_go, killed) = (disk.after_kill(), disk.after_kill(), unsynced.after_kill());
+        forget_note(&by_go);
+        [&unsynced, &synced, &by_go, &killed].into_iter().for_each(|disk| disk.edit(DAT, tear));
+
+        assert_eq!(contents(&open_after_power_cut(&unsynced)).await, model([(1, "old")]), "tear {number}");
+        for volume in [open_after_power_cut(&synced), open_after_power_cut(&by_go), open(&killed)] {
+            assert!(get(&volume, 1).await.is_err() && !volume.status().is_read_only(), "tear {number}");
+        }
+    }
 }
 
 #[tokio::test]
-async fn a_rotten_last_needle_is_kept_and_reads_as_damaged() {
+async fn a_sync_that_a_client_asks_for_advances_the_note_and_rot_before_it_is_kept() {
     let (disk, volume) = create();
-    put(&volume, 1, b"old").await;
-    put(&volume, 1, &[7; 1000]).await;
-    disk.edit(DAT, |dat| dat[512] ^= 1);
-    assert!(matches!(get(&open(&disk.after_kill()), 1).await, Err(ReadError::Damaged { .. })));
+    for id in 1..=3 {
+        volume.write(needle(id, &[id as u8; 1000]), Durability::Synced).await.unwrap();
+    }
+    disk.edit(DAT, |dat| dat[1500] ^= 1);
+    let (before, volume) = (disk.content(DAT), open_after_power_cut(&disk));
+    assert!(matches!(get(&volume, 2).await, Err(ReadError::Damaged { .. })));
+    assert!(get(&volume, 3).await.is_ok() && disk.content(DAT) == before);
+}
+
+#[tokio::test]
+async fn only_a_volume_that_has_changed_is_synced_in_the_background_and_no_upload_waits_for_that() {
+    let (disk, volume) = create();
+    let before = disk.content(NOTE);
+    assert!(!volume.status().is_note_behind);
+    put(&volume, 1, b"one").await;
+    assert!(volume.status().is_note_behind && disk.content(NOTE) == before);
+    volume.note_synced().unwrap();
+    assert_eq!(contents(&open(&disk.after_power_cut())).await, model([(1, "one")]));
+
+    forget_note(&disk);
+    disk.inject(0, Fault::Stop);
+    let volume = open(&disk);
+    assert!(!volume.status().is_note_behind && volume.note_synced().is_ok() && volume.close().is_err());
+    assert!(!disk.disk().exists(NOTE.as_ref()).unwrap());
+}
+
+#[tokio::test]
+async fn any_flipped_bit_in_the_last_record_changes_no_file_and_touches_no_other_needle() {
+    for last in [Some("overwritten"), None] {
+        let (sound, volume) = create();
+        for id in 1..=8 {
+            put(&volume, id, b"data").await;
+        }
+        let start = volume.status().dat_len as usize;
+        match last {
+            Some(data) => drop(put(&volume, 4, data.as_bytes()).await),
+            None => drop(delete(&volume, 4).await),
+        }
+        volume.close().unwrap();
+        for bit in start * 8..sound.content(DAT).len() * 8 {
+            let disk = sound.after_kill();
+            disk.edit(DAT, |dat| dat[bit / 8] ^= 1 << (bit % 8));
+            let (before, volume) = ([DAT, IDX].map(|path| disk.content(path)), open(&disk));
+            assert_eq!([DAT, IDX].map(|path| disk.content(path)), before, "bit {bit}");
+            assert!(get(&volume, 4).await.ok().is_none_or(|data| Some(&*data) == last.map(str::as_bytes)));
+            for id in [1, 2, 3, 5, 6, 7, 8] {
+                assert_eq!(get(&volume, id).await.unwrap(), b"data", "bit {bit}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn tombstones_that_a_fast_clock_has_dated_get_their_entries_back() {
+    let (disk, volume) = create();
+    disk.shift_clock(7 * 86_400);
+    put(&volume, 1, b"one").await;
+    disk.shift_clock(-7 * 86_400);
+    put(&volume, 2, b"two").await;
+    delete(&volume, 1).await;
+    edit_entries(&disk, |rows| rows.truncate(2));
+    assert_eq!(contents(&open_after_power_cut(&disk)).await, model([(2, "two")]));
+}
+
+#[tokio::test]
+async fn an_empty_file_outlives_its_record() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"one").await;
+    put(&volume, 2, b"").await;
+    disk.edit(DAT, |dat| dat.truncate(dat.len() - 20));
+    assert_recovers_to(&disk, model([(1, "one"), (2, "")]), "cut").await;
+    put(&open(&disk), 2, b"filled").await;
 }
 
 #[tokio::test]
@@ -156,21 +246,25 @@ async fn a_last_record_with_another_id_in_its_header_keeps_its_row() {
 }
 
 #[tokio::test]
-async fn a_rebuild_steps_over_a_damaged_stretch_and_finds_the_delete_behind_it() {
-    let (disk, ends) = played().await;
-    disk.edit(IDX, Vec::clear);
-    disk.edit(DAT, |dat| dat[ends[2]..ends[3]].fill(0xa5));
-    assert_recovers_to(&disk, model([(2, "two"), (3, "three")]), "garbled").await;
-}
-
-#[tokio::test]
 async fn records_inside_a_torn_upload_are_not_taken_for_real_ones() {
-    let (inner, ends) = played().await;
-    let (disk, volume) = create();
-    let aligned_copy = [&[0; 4][..], &inner.content(DAT)[8..ends[1]], &[1; 100]].concat();
-    put(&volume, 9, &aligned_copy).await;
-    disk.edit(DAT, |dat| dat.truncate(dat.len() - 50));
-    assert_recovers_to(&disk.after_kill(), Model::new(), "torn").await;
+    for (loses_its_start, loses_its_entry) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (disk, volume) = create();
+        put(&volume, 1, b"old").await;
+        put(&volume, 2, b"deleted").await;
+        let backup = [&[0; 4][..], &disk.content(DAT), &[1; 100]].concat();
+        put(&volume, 1, b"new").await;
+        delete(&volume, 2).await;
+        volume.note_synced().unwrap();
+        let start = volume.status().dat_len as usize;
+        put(&volume, 9, &backup).await;
+
+        disk.edit(DAT, |dat| {
+            if loses_its_start { dat[start..start + 24].fill(0) } else { dat.truncate(dat.len() - 50) }
+        });
+        edit_entries(&disk, |rows| rows.truncate(5 - usize::from(loses_its_entry)));
+        drop(if loses_its_start { open_after_power_cut(&disk) } else { open(&disk) });
+        assert_recovers_to(&disk, model([(1, "new")]), &format!("{loses_its_start} {loses_its_entry}")).await;
+    }
 }
 
 #[tokio::test]
@@ -198,7 +292,7 @@ async fn what_is_cut_off_is_set_aside_first_even_if_recovery_itself_is_interrupt
         let finished = !open(&disk).status().is_read_only();
 
         let disk = disk.after_power_cut();
-        assert_recovers_to(&disk, model([(2, "two again"), (3, "")]), &format!("step {step}")).await;
+        assert_recovers_to(&disk, model([(2, "two again")]), &format!("step {step}")).await;
         let salvaged = disk.disk().list("/data/salvage".as_ref()).unwrap();
         assert!(
             salvaged.iter().any(|name| disk.content(format!("/data/salvage/{name}")) == cut_off),

@@ -1,10 +1,16 @@
 //! Volumes on a faulty disk.
 
+mod ages;
 mod changes;
 mod copies;
 mod crashes;
+mod forms;
+mod leftovers;
 mod offline;
+mod outgrown;
+mod replicas;
 mod superblocks;
+mod suspects;
 mod tiers;
 mod vacuum;
 mod widths;
@@ -17,12 +23,13 @@ use futures_util::TryStreamExt;
 use super::*;
 use crate::{
     disk::{Folder, faulty::FaultyDisk},
-    format::{Cookie, Crc, Meta, NeedleId, NewNeedle, OffsetWidth, Superblock, Version},
+    format::{Cookie, Crc, Meta, NeedleId, NewNeedle, OffsetWidth, Row, Superblock, Version},
 };
 
 const COOKIE: Cookie = Cookie(0x6370_37d6);
 const DAT: &str = "/data/7.dat";
 const IDX: &str = "/data/7.idx";
+const NOTE: &str = "/data/7.synced";
 const VIF: &str = "/data/7.vif";
 
 /// What a volume should hold, by needle id.
@@ -54,6 +61,40 @@ fn create() -> (FaultyDisk, Arc<Volume>) {
 
 fn open(disk: &FaultyDisk) -> Arc<Volume> {
     Arc::new(Volume::open(files(disk), || OffsetWidth::Five).unwrap())
+}
+
+/// As a server does that finds the machine to have gone down under the one before it.
+fn open_after_power_cut(disk: &FaultyDisk) -> Arc<Volume> {
+    let files = files(disk);
+    disk.disk().replace("/data/seaweed-volume.running".as_ref(), b"an earlier boot").unwrap();
+    files.folder.examine_last_run().unwrap();
+    Arc::new(Volume::open(files, || OffsetWidth::Five).unwrap())
+}
+
+/// Makes it as if Go had written the volume.
+fn forget_note(disk: &FaultyDisk) {
+    disk.disk().remove(NOTE.as_ref()).unwrap();
+}
+
+fn vacuum(volume: &Volume) {
+    volume.compact(0, &mut |_| Ok(())).and_then(|()| volume.commit_compaction()).unwrap();
+}
+
+fn entries(disk: &FaultyDisk) -> Vec<Row> {
+    OffsetWidth::Five.rows(&disk.content(IDX)).collect()
+}
+
+fn edit_entries(disk: &FaultyDisk, edit: impl FnOnce(&mut Vec<Row>)) {
+    let mut rows = entries(disk);
+    edit(&mut rows);
+    disk.edit(IDX, |bytes| *bytes = OffsetWidth::Five.encode(&rows));
+}
+
+/// Whether some file in `salvage/` has these bytes.
+fn is_salvaged(disk: &FaultyDisk, bytes: &[u8]) -> bool {
+    let names = disk.disk().list("/data/salvage".as_ref()).unwrap_or_default();
+    let has_them = |content: Vec<u8>| content.windows(bytes.len()).any(|window| window == bytes);
+    names.iter().any(|name| has_them(disk.content(format!("/data/salvage/{name}"))))
 }
 
 fn needle(id: u64, data: &[u8]) -> NewNeedle {

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     disk::faulty::Fault,
-    format::{RemoteFile, Row, VolumeInfo},
+    format::{RemoteFile, VolumeInfo},
 };
 
 const ROW: usize = OffsetWidth::Five.row_len();
@@ -12,17 +12,13 @@ fn offline(disk: &FaultyDisk) -> Result<Offline, OpenError> {
     Offline::open(files(disk), None, || OffsetWidth::Five)
 }
 
-fn fix(disk: &FaultyDisk, width: OffsetWidth) -> Result<Fixed, FixError> {
+pub(super) fn fix(disk: &FaultyDisk, width: OffsetWidth) -> Result<Fixed, FixError> {
     Offline::settle(&files(disk))?;
     offline(disk)?.fix(width, &mut |_| ())
 }
 
 fn check(disk: &FaultyDisk) -> Survey {
     offline(disk).unwrap().check(&mut |_| ()).unwrap()
-}
-
-fn rows(disk: &FaultyDisk) -> Vec<Row> {
-    OffsetWidth::Five.rows(&disk.content(IDX)).collect()
 }
 
 fn add_row(disk: &FaultyDisk, row: Row) {
@@ -50,48 +46,55 @@ async fn a_sound_volume_is_left_alone() {
         let (disk, _) = history(version).await;
         let Fixed { survey, wrote_index, wrote_info, set_aside } = fix(&disk, OffsetWidth::Five).unwrap();
         assert!(!wrote_index && !wrote_info && set_aside.is_empty(), "{version:?}");
-        assert_eq!(
-            (survey.unindexed, survey.bad_rows, survey.totals.files - survey.totals.deleted),
-            (0, 0, 3)
-        );
-        assert!(survey.tail.is_empty() && check(&disk).losses.is_empty());
+        assert_eq!((survey.verdict, survey.totals.files - survey.totals.deleted), (Verdict::Sound, 3));
+        assert!(check(&disk).unreadable.is_empty());
     }
 }
 
 #[tokio::test]
-async fn any_damaged_byte_of_a_row_that_the_records_can_replace_is_mended() {
+async fn any_damaged_offset_or_size_in_an_entry_is_corrected_from_the_records() {
     let (sound, expected) = history(Version::V3).await;
-    // Row 5 alone tells an empty file, and row 8 a delete.
-    for at in (0..8 * ROW).filter(|at| at / ROW != 5) {
+    // Entry 5 alone tells an empty file, and entry 8 a delete.
+    for at in (0..8 * ROW).filter(|at| at / ROW != 5 && at % ROW >= 8) {
         for flip in [0x01, 0x80] {
             let disk = sound.after_kill();
             disk.edit(IDX, |bytes| bytes[at] ^= flip);
             let survey = fix(&disk, OffsetWidth::Five).unwrap().survey;
-            assert!(survey.losses.is_empty() && survey.stretches.is_empty(), "byte {at}: {survey:?}");
-            assert_eq!(disk.content(IDX), sound.content(IDX), "byte {at}");
+            assert!(survey.findings.lost.is_empty() && survey.unreadable.is_empty(), "byte {at}: {survey:?}");
+            assert_eq!(contents(&open(&disk)).await, expected, "byte {at}");
+            assert!(at / ROW == 6 || disk.content(IDX) == sound.content(IDX), "byte {at}");
         }
     }
-    assert_eq!(contents(&open(&sound)).await, expected);
+}
+
+#[tokio::test]
+async fn an_id_that_is_far_from_its_neighbours_is_corrected_from_its_record() {
+    let (sound, _) = history(Version::V3).await;
+    for number in [0, 1, 4, 7] {
+        let disk = sound.after_kill();
+        disk.edit(IDX, |bytes| bytes[number * ROW + 3] ^= 1);
+        fix(&disk, OffsetWidth::Five).unwrap();
+        assert_eq!(disk.content(IDX), sound.content(IDX), "entry {number}");
+    }
 }
 
 #[tokio::test]
 async fn a_destroyed_record_brings_back_neither_an_old_version_nor_a_deleted_needle() {
     let (sound, _) = history(Version::V3).await;
     let destroy = |number: usize| {
-        let (disk, extent) = (sound.after_kill(), rows(&sound)[number].record().unwrap());
+        let (disk, extent) = (sound.after_kill(), entries(&sound)[number].record().unwrap());
         disk.edit(DAT, |bytes| bytes[extent.offset as usize..extent.end(Version::V3) as usize].fill(0));
         let survey = fix(&disk, OffsetWidth::Five).unwrap().survey;
-        assert_eq!(survey.stretches, vec![extent.offset..extent.end(Version::V3); 1]);
         (open(&disk), survey)
     };
 
     let (volume, survey) = destroy(4);
-    assert_eq!(Vec::from_iter(survey.losses.into_keys()), [NeedleId(1)]);
+    assert_eq!(Vec::from_iter(survey.unreadable.iter().map(|(id, _)| id.0)), [1]);
     assert!(matches!(get(&volume, 1).await, Err(ReadError::Damaged { .. })));
 
     for number in [0, 1, 3, 6] {
         let (volume, survey) = destroy(number);
-        assert!(survey.losses.is_empty(), "{survey:?}");
+        assert!(survey.findings.lost.is_empty() && survey.unreadable.is_empty(), "{survey:?}");
         assert_eq!(contents(&volume).await, model([(1, "new"), (3, ""), (5, "last")]), "record {number}");
     }
 }
@@ -121,7 +124,7 @@ async fn a_fix_that_is_cut_short_anywhere_loses_nothing_and_can_be_repeated() {
 #[tokio::test]
 async fn a_tiered_volumes_rows_and_width_change_together() {
     let (tiered, _) = history(Version::V3).await;
-    let (before, file_size) = (rows(&tiered), tiered.content(DAT).len() as u64);
+    let (before, file_size) = (entries(&tiered), tiered.content(DAT).len() as u64);
     let remote = vec![RemoteFile { file_size, ..RemoteFile::default() }];
     files(&tiered).update_info(Default::default(), |info| info.files = remote).unwrap();
     tiered.disk().remove(DAT.as_ref()).unwrap();

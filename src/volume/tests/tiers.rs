@@ -1,10 +1,7 @@
 //! What is done to a tiered volume's local files. Moves through a real store are among the cluster tests.
 
 use super::*;
-use crate::{
-    disk::faulty::Fault,
-    format::{RemoteFile, Row},
-};
+use crate::{disk::faulty::Fault, format::RemoteFile};
 
 /// Needles 1 to 4, of which 2 is deleted, and the `.dat`, which is no longer on the disk.
 async fn tiered(width: OffsetWidth, declared: bool) -> (FaultyDisk, Vec<u8>) {

@@ -14,12 +14,10 @@ fn compact(volume: &Volume) -> Result<(), JobError> {
     volume.compact(0, &mut |_| Ok(()))
 }
 
-fn vacuum(volume: &Volume) {
-    compact(volume).and_then(|()| volume.commit_compaction()).unwrap();
-}
-
 pub(super) fn names(disk: &FaultyDisk) -> String {
-    disk.disk().list(Path::new("/data")).unwrap().join(" ")
+    let mut names = disk.disk().list(Path::new("/data")).unwrap();
+    names.sort();
+    names.join(" ")
 }
 
 /// Has an overwritten needle, a deleted one and an empty one.
@@ -98,7 +96,7 @@ async fn changes_during_and_after_the_compaction_are_carried_over() {
     let before = volume.status();
     volume.commit_compaction().unwrap();
     let after = volume.status();
-    assert_eq!((after.superblock.revision, after.written_at), (1, before.written_at));
+    assert_eq!((after.superblock.revision, after.written.at), (1, before.written.at));
     assert!(after.dat_len + PIECE_LEN as u64 <= before.dat_len);
     assert_eq!(contents(&open(&disk.after_power_cut())).await, expected);
     assert_sound(&disk, &volume, expected, "").await;
@@ -146,7 +144,7 @@ async fn a_full_disk_or_a_failed_sync_at_any_step_harms_nothing() {
         }
         assert!(matches!(volume.commit_compaction(), Err(JobError::NotCompacted(_))), "step {step}");
         volume.abandon_compaction().unwrap();
-        assert_eq!(names(&disk), "7.dat 7.idx 7.vif");
+        assert_eq!(names(&disk), "7.dat 7.idx 7.synced 7.vif");
         assert_sound(&disk, &volume, expected, &format!("compaction step {step}")).await;
     }
     for step in 0.. {
@@ -204,8 +202,10 @@ async fn damage_costs_no_needle() {
     assert!(matches!(get(&volume, 4).await, Err(ReadError::Damaged { .. })));
 
     disk.edit(IDX, |idx| idx[..17].fill(0));
-    compact(&volume).unwrap();
-    assert!(matches!(volume.commit_compaction(), Err(JobError::Incomplete(1))));
+    assert!(matches!(compact(&volume), Err(JobError::Suspect(..))));
+    assert_eq!(get(&volume, 3).await.unwrap(), b"");
+    assert_eq!(verify(&volume, Witnesses::None).unwrap(), None);
+    vacuum(&volume);
     assert_eq!(get(&volume, 3).await.unwrap(), b"");
 }
 

@@ -15,10 +15,12 @@ use futures_util::{
     future::{BoxFuture, ready},
     stream::BoxStream,
 };
-pub(super) use load::load;
+pub(super) use load::{entries, load};
 pub(super) use moves::Direction;
 
-use super::{DatFile, Marks, ReadError, Snapshot, Volume, WriteError, lost_rows::LostRows, read::Source};
+use super::{
+    DatFile, JobError, Marks, ReadError, Snapshot, Volume, WriteError, read::Source, recovery::Overwritten,
+};
 use crate::{
     disk,
     format::{RemoteFile, Superblock, SuperblockError, VolumeId, needle::Head},
@@ -42,6 +44,8 @@ pub(crate) enum TierError {
     Superblock(#[from] SuperblockError),
     #[error(transparent)]
     Remote(#[from] RemoteError),
+    #[error(transparent)]
+    Job(#[from] JobError),
     #[error(transparent)]
     Write(#[from] WriteError),
     #[error(transparent)]
@@ -98,8 +102,11 @@ impl Volume {
         let first_bytes = object.read(0..Superblock::LEN as u64).await?;
         let superblock = Superblock::parse(std::array::from_fn(|at| first_bytes[at]))?;
 
-        let (files, width, dat_len) = (self.files.clone(), detached.width, file.file_size);
-        let mut lost = disk::background(move || LostRows::find(&files, width, superblock, dat_len)).await?;
+        let (volume, dat_len) = (self.clone(), file.file_size);
+        let find = move || {
+            Ok::<_, JobError>(Overwritten::find(&volume.checkpoint()?.entries()?, superblock, dat_len)?)
+        };
+        let mut lost = disk::background(find).await?;
         while let Some(offset) = lost.next_record() {
             lost.learn(&object.read(offset..offset + Head::LEN as u64).await?);
         }
@@ -112,15 +119,26 @@ impl Volume {
         &self,
         remote: RemoteDat,
         superblock: Superblock,
-        lost: &LostRows,
+        lost: &Overwritten,
     ) -> Result<(), TierError> {
         let mut appender = self.appender.lock();
         let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
         if !appender.snapshot.is_detached() {
             return Ok(());
         }
-        if !lost.is_empty() && appender.idx.is_some() {
-            lost.restore(&self.files);
+        if appender.idx.is_some()
+            && let Some(restored) = lost.restored(&self.checkpoint_of(appender)?.entries()?)?
+        {
+            // If that fails, the volume is still worth serving with the entries that it has.
+            match load::replace_index(&self.files, appender.snapshot.width, &restored) {
+                Ok(()) => tracing::warn!(
+                    "recovered volume {}: restored the index entries that deletes in a tier had overwritten",
+                    self.id()
+                ),
+                Err(error) => {
+                    tracing::error!("cannot restore the first index entries of volume {}: {error}", self.id())
+                }
+            }
             self.reload_or_halt(appender)?;
         }
         let info = self.files.read_info()?.unwrap_or_default();

@@ -96,6 +96,10 @@ impl Volume {
 
     /// Waits for the changes that were under way, and syncs them: without a `.dat`, no row can be recovered.
     fn settled_snapshot(&self) -> Result<Arc<Snapshot>, TierError> {
+        // In the tier, no record can correct the index.
+        if self.remote_file().is_none() {
+            self.audit(&mut |_| Ok(()))?;
+        }
         let appender = self.appender.lock();
         let appender = appender.as_ref().ok_or(WriteError::Closed(self.id()))?;
         appender.idx.as_ref().ok_or(TierError::Halted(self.id()))?;
@@ -116,7 +120,10 @@ impl Volume {
             return Err(TierError::Overtaken(self.id()));
         }
         let status = self.status();
-        let changed_at = status.modified_at.max(status.written_at).duration_since(SystemTime::UNIX_EPOCH);
+        // A TTL runs from this time, so a delete must not count.
+        let changed_at =
+            if status.superblock.ttl.duration().is_some() { status.written.at } else { status.modified_at };
+        let changed_at = changed_at.duration_since(SystemTime::UNIX_EPOCH);
         let file =
             RemoteFile { modified_time: changed_at.unwrap_or_default().as_secs(), ..object.file.clone() };
 
@@ -144,6 +151,7 @@ impl Volume {
         let mut appender = self.appender.lock();
         let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
         dat.commit()?;
+        self.files.expect_note()?;
         // The deletes of the time in the tier have no record that recovery could find.
         appender.sync()?;
         self.update_info(|info| info.files.clear())?;

@@ -1,10 +1,10 @@
 //! Telling the offset width of an `.idx`, which the file itself does not record.
 
-use super::{OpenError, scan::Dat};
 use crate::{
     disk::{self, File},
     format::{OffsetWidth, Row},
     index::IndexFile,
+    volume::{OpenError, dat::Dat},
 };
 
 /// How many rows to try at each end of the file.
@@ -14,7 +14,7 @@ const SAMPLE: u64 = 64;
 ///
 /// The rows outrank the `declared` width: Go writes its own into the `.vif` of any volume that has none, even
 /// one that it then fails to load.
-pub(super) fn detect(
+pub(in crate::volume) fn detect(
     dat: &Dat,
     idx: Option<&File>,
     declared: Option<OffsetWidth>,
@@ -36,7 +36,7 @@ pub(super) fn detect(
 
 /// Like [`detect`], where looking at a record would take a request to an object store. Go has loaded such a
 /// volume before, so what it declares is right; old releases declared nothing.
-pub(super) fn detect_tiered(
+pub(in crate::volume) fn detect_tiered(
     idx: &File,
     dat_len: u64,
     declared: Option<OffsetWidth>,

@@ -4,19 +4,17 @@
 //! until the other replicas have been asked. The guess is "no TTL", since a wrong one would delete the volume.
 //! An empty `.guess` file keeps the question open across a restart.
 
-use std::sync::Arc;
-
-use super::{
-    OpenError, Volume, VolumeFiles, WriteError,
-    scan::{Dat, EARLIEST_APPEND_NS, Reader, Record},
-};
 use crate::{
     disk::{self, File, PIECE_LEN},
     format::{OffsetWidth, ReplicaPlacement, Superblock, Ttl, Version, VolumeInfo, needle::Head},
     index::IndexFile,
+    volume::{
+        OpenError, VolumeFiles,
+        dat::{Dat, EARLIEST_APPEND_NS, Reader, Record},
+    },
 };
 
-/// How many rows at each end of the `.idx` are followed to their records.
+/// How many entries at each end of the `.idx` are followed to their records.
 const SAMPLE: u64 = 4;
 
 pub(super) enum Found {
@@ -96,33 +94,10 @@ impl Found {
     }
 }
 
-impl Volume {
-    /// Puts what another replica has in place of a guessed replication and TTL, or with `None` lets them stand.
-    pub(crate) fn end_guess(&self, known: Option<(ReplicaPlacement, Ttl)>) -> Result<(), WriteError> {
-        let mut appender = self.appender.lock();
-        let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
-        if let Some((placement, ttl)) = known {
-            let snapshot = Arc::clone(&appender.snapshot);
-            let superblock = Superblock { placement, ttl, ..snapshot.superblock };
-            if appender.idx.is_some() {
-                write(snapshot.dat.local()?, superblock)?;
-            }
-            self.publish(appender, snapshot.over(snapshot.dat.clone(), superblock));
-            self.marks.lock().placement = placement;
-        }
-        self.marks.lock().guessed = false;
-        // A halted volume's superblock has not been written, so its next load must ask again.
-        if appender.idx.is_some() {
-            self.files.disk().remove(&self.files.in_data_dir("guess"))?;
-        }
-        Ok(())
-    }
-}
-
-fn write(dat: &File, superblock: Superblock) -> disk::Result<()> {
+pub(in crate::volume) fn write(dat: &File, superblock: Superblock) -> disk::Result<()> {
     let modified = dat.stat()?.modified;
     dat.write(&[superblock.to_bytes()], 0)?;
-    // After a restart the file's time is the volume's age.
+    // Go takes the file's time for the volume's age.
     dat.set_modified(modified);
     dat.sync()
 }
@@ -176,18 +151,10 @@ fn as_version(file: &File, len: u64, version: Version) -> Dat {
 
 /// The record at `offset`, if it has data that matches its checksum, which other bytes do not by chance.
 fn sound_record(dat: &Dat, offset: u64) -> disk::Result<Option<Record>> {
-    if offset + dat.version().record_len(0) > dat.len {
-        return Ok(None);
-    }
     let mut reader = Reader::new(dat, 0);
-    let head = Head::parse(reader.bytes(offset..offset + Head::LEN as u64)?, dat.version());
-    let Some(head) = head.ok().filter(|head| head.data_len > 0 && offset + head.record_len() <= dat.len)
-    else {
-        return Ok(None);
-    };
-    let (record, data) = (reader.record(offset, head)?, head.data_range());
-    let computed = reader.checksum(offset + data.start..offset + data.end)?;
+    let fits = |head: &Head| head.data_len > 0 && offset + head.record_len() <= dat.len;
+    let Some(head) = reader.head(offset)?.filter(fits) else { return Ok(None) };
+    let record = reader.record(offset, head)?;
     let is_dated = dat.version() != Version::V3 || record.append_at_ns() >= EARLIEST_APPEND_NS;
-    let is_sound = is_dated && record.tail.as_ref().is_some_and(|tail| tail.verify(computed).is_ok());
-    Ok(is_sound.then_some(record))
+    Ok((is_dated && reader.verifies(&record)?).then_some(record))
 }

@@ -1,0 +1,184 @@
+//! From evidence to a verdict, with no I/O. `docs/disk-format.md` gives the argument for each rule.
+
+use std::{mem, ops::Range};
+
+use super::{
+    disputes,
+    draft::Draft,
+    evidence::{Evidence, Harm, Link, Seen},
+    pairing::{FIFTH_BYTE, Fate, Pairing, is_in_line},
+    unindexed::Unpaired,
+    verdict::{Counsel, Decision, Doubt, IfUnknown},
+};
+use crate::format::Row;
+
+pub(super) fn decide(mut evidence: Evidence, counsel: Counsel) -> Decision {
+    let pairing = Pairing::of(&evidence);
+    let index = mem::take(&mut evidence.trusted.index);
+    let (evidence, is_foreign) = (&evidence, pairing.is_foreign(&evidence));
+    let mut judge = Judge::new(Draft::new(evidence, index), &pairing, counsel);
+    (0..evidence.entries.len()).for_each(|number| judge.take(number));
+
+    let Judge { mut draft, mut junk, .. } = judge;
+    Unpaired::new(&mut draft, &pairing, &mut junk).decide();
+    remove(&mut draft, junk);
+    let mut decision = draft.finish();
+    doubt_losses(&mut decision, evidence, &pairing, counsel);
+    decision.index_is_foreign = is_foreign;
+    if is_foreign {
+        decision.raise(Doubt::ForeignIndex);
+    }
+    if evidence.history.had_later_revision && (decision.doubt.is_some() || !decision.repair.is_empty()) {
+        decision.raise(Doubt::OlderData);
+    }
+    decision
+}
+
+/// Goes through the stored entries.
+struct Judge<'a> {
+    draft: Draft<'a>,
+    pairing: &'a Pairing,
+    counsel: Counsel,
+    /// From here on, the file has nothing but zeros and records that end in them, or are in no chain.
+    solid_end: u64,
+    /// What is to leave the `.dat`.
+    junk: Vec<Range<u64>>,
+}
+
+impl<'a> Judge<'a> {
+    fn new(draft: Draft<'a>, pairing: &'a Pairing, counsel: Counsel) -> Self {
+        let evidence = draft.evidence;
+        let (entries, walked) = (&evidence.entries, &evidence.walked);
+        let rotten =
+            entries.iter().zip(&walked.seen).filter(|(_, seen)| **seen == Seen::Damaged(Harm::Other));
+        let chained = walked.unindexed.iter().filter(|record| record.link == Link::Chained);
+        let solid = rotten.filter_map(|(row, _)| row.record()).chain(chained.map(|record| record.extent()));
+        let solid_end = solid.map(|extent| evidence.end_of(extent)).fold(walked.confirmed_end, u64::max);
+        Self { draft, pairing, counsel, solid_end, junk: Vec::new() }
+    }
+
+    fn take(&mut self, number: usize) {
+        let evidence = self.draft.evidence;
+        let (row, seen) = (evidence.entries[number], evidence.walked.seen[number]);
+        match (self.pairing.fates[number], seen) {
+            (Fate::Stands, Seen::Record | Seen::Tombstone) => self.draft.push(row),
+            (Fate::Stands, Seen::Damaged(harm)) => self.damaged(row, harm),
+            (Fate::Stands, _) if self.has_lost_its_tombstone(row) => self.draft.lose(row),
+            (Fate::Stands, _) => self.draft.push(row),
+            (Fate::GarbledDelete, _) => {
+                self.draft.decision.findings.bad_entries += 1;
+                self.draft.push(Row::delete(row.id, row.offset));
+            }
+            (Fate::Garbled(at), _) => {
+                let record = &evidence.walked.unindexed[at];
+                self.draft.decision.findings.bad_entries += 1;
+                self.draft.decision.findings.unindexed += 1;
+                // What is left of the entry has the last word on whether a record of size 0 is a delete.
+                let row = match (record.size, row.size) {
+                    (0, -1) => Row::delete(record.id, record.offset),
+                    (0, 0) if row.offset == record.offset && row.id == record.id => row,
+                    _ => self.draft.entry_for(record),
+                };
+                match record.link {
+                    Link::Damaged(harm) => self.damaged(row, harm),
+                    _ => self.draft.push(row),
+                }
+            }
+            (Fate::Disputed(at), _) => {
+                disputes::settle(&mut self.draft, self.pairing, number, at, self.counsel);
+            }
+            (Fate::Hole, _) => {
+                self.draft.decision.findings.bad_entries += 1;
+                let bridged = row.record().filter(|_| matches!(seen, Seen::Damaged(_)));
+                self.junk.extend(bridged.map(|extent| evidence.range_of(extent)));
+            }
+            (Fate::Missing | Fate::Contradicted, _) => self.missing(number),
+        }
+    }
+
+    /// A decode leaves deletes that point past the end, but only for needles that it has no other entry for.
+    fn has_lost_its_tombstone(&self, row: Row) -> bool {
+        row.offset >= self.solid_end && !row.offset.is_multiple_of(FIFTH_BYTE) && self.has_been_written(row)
+    }
+
+    fn has_been_written(&self, row: Row) -> bool {
+        let Decision { index, findings, repair, .. } = &self.draft.decision;
+        index.get(row.id).is_some()
+            || findings.lost.contains_key(&row.id)
+            || repair.stand_ins.contains_key(&row.id)
+    }
+
+    /// A torn record is dropped. Any other has rotted, and is kept for a replica to repair.
+    fn damaged(&mut self, row: Row, harm: Harm) {
+        let evidence = self.draft.evidence;
+        let is_last = row.offset >= self.solid_end && !evidence.was_synced(row.offset);
+        let is_given_up = (is_last && harm != Harm::Other)
+            || (self.counsel == Counsel::Operator && harm == Harm::Wiped && row.size > 0);
+        let hides_a_version = row.size > 0 && self.draft.live(row.id).is_some();
+        let is_torn = evidence.was_never_synced(row.offset) || (is_given_up && !hides_a_version);
+        if is_torn {
+            self.junk.extend(row.record().map(|extent| evidence.range_of(extent)));
+            self.draft.lose(row);
+        } else {
+            self.draft.push(row);
+            self.draft.decision.findings.damaged.extend((row.size > 0).then_some((row.id, row)));
+        }
+        // The repair of a single needle goes by its checksum, so these two kinds are beyond it.
+        if row.size > 0 && (is_torn || harm != Harm::Other) {
+            self.draft.decision.restorable.insert(row.id, row);
+        }
+    }
+
+    fn missing(&mut self, number: usize) {
+        let evidence = self.draft.evidence;
+        let row = evidence.entries[number];
+        if row.offset < evidence.trusted.end && evidence.trusted.count > 0 {
+            self.draft.decision.raise(Doubt::Unverified);
+        }
+        self.draft.lose(row);
+        let is_cut_off = is_in_line(evidence, number) || evidence.walked.seen[number] == Seen::CutShort;
+        if is_cut_off && row.offset >= self.solid_end {
+            self.draft.decision.restorable.insert(row.id, row);
+        }
+    }
+}
+
+/// Cuts off the junk at the end of the file, and has the rest overwritten with zeros.
+fn remove(draft: &mut Draft, mut junk: Vec<Range<u64>>) {
+    let Decision { repair, findings, .. } = &mut draft.decision;
+    junk.sort_by_key(|range| range.start);
+    junk.dedup_by(|next, last| (next.start <= last.end).then(|| last.end = last.end.max(next.end)).is_some());
+    if let Some(tail) = junk.pop_if(|last| last.end >= repair.dat_len) {
+        repair.dat_len = tail.start;
+        findings.stretches.retain(|stretch| stretch.start < tail.start);
+        findings.tail = tail;
+    }
+    let is_zeros =
+        |range: &Range<u64>| draft.evidence.walked.gaps.iter().any(|gap| gap.is_zeros && gap.range == *range);
+    junk.retain(|range| !is_zeros(range));
+    repair.erased = junk;
+}
+
+fn doubt_losses(decision: &mut Decision, evidence: &Evidence, pairing: &Pairing, counsel: Counsel) {
+    let was_promised = |row: &Row| !evidence.was_never_synced(row.offset);
+    let has_lost_promises = decision.findings.lost.values().any(was_promised);
+    let shows_kinship = |(fate, seen): (&Fate, &Seen)| {
+        matches!(fate, Fate::Garbled(_) | Fate::Disputed(_))
+            || !matches!(seen, Seen::Unconfirmed | Seen::Damaged(Harm::Wiped))
+    };
+    let belongs =
+        evidence.trusted.count > 0 || pairing.fates.iter().zip(&evidence.walked.seen).any(shows_kinship);
+    if has_lost_promises && !belongs {
+        decision.raise(Doubt::Emptied);
+    }
+    if counsel == Counsel::Replicas {
+        for id in decision.restorable.keys() {
+            decision.questions.entry(*id).or_insert(IfUnknown::Keep);
+        }
+        if has_lost_promises {
+            decision.raise(Doubt::Lost);
+        } else if !decision.questions.is_empty() {
+            decision.raise(Doubt::Torn);
+        }
+    }
+}
