@@ -70,3 +70,19 @@ tests:
           - {labels: '{alertname="SeaweedDiskErrors"}', value: 1}
           - {labels: '{alertname="SeaweedVolumesHalted"}', value: 1}
           - {labels: '{alertname="SeaweedVolumesNotLoaded"}', value: 1}
+
+  - name: a volume that stays suspect fires, and one that is verified in time does not
+    interval: 1m
+    input_series:
+      - series: 'SeaweedFS_volumeServer_suspect_volume_info{instance="v",volume="7",reason="gap",command="fix 7"}'
+        values: 1x40
+      - series: 'SeaweedFS_volumeServer_suspect_volume_info{instance="v",volume="8",reason="unverified",command="fix 8"}'
+        values: 1x20 stale
+    alert_rule_test:
+      - alertname: SeaweedVolumeSuspect
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {instance: v, volume: '7', reason: gap, command: fix 7, severity: critical}
+            exp_annotations:
+              summary: Volume 7 on v is suspect (gap), and read-only
+              description: 'No replica has settled it. To decide it, stop the server and run: fix 7'

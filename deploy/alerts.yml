@@ -37,6 +37,14 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} cannot load {{ $value }} volumes; see "cannot load volume" in its log'
 
+      - alert: SeaweedVolumeSuspect
+        expr: SeaweedFS_volumeServer_suspect_volume_info > 0
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: 'Volume {{ $labels.volume }} on {{ $labels.instance }} is suspect ({{ $labels.reason }}), and read-only'
+          description: 'No replica has settled it. To decide it, stop the server and run: {{ $labels.command }}'
+
   - name: seaweed-volume-disks
     rules:
       - alert: SeaweedFolderOutOfService

@@ -29,6 +29,7 @@ mod maintenance;
 mod metrics;
 mod offline;
 mod offset_widths;
+mod recovery;
 mod reflection;
 mod releases;
 mod same_files;
@@ -39,4 +40,3 @@ mod signals;
 mod tiers;
 #[cfg(feature = "external-tools")]
 mod tools;
-mod torn_tails;

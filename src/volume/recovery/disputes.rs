@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A master deals ids in order, so neighbouring entries have ids that are about equally far from each other.
-const FAR: u64 = 1 << 10;
+const FAR: u64 = 16;
 
 /// Decides about entry `number`, which leads to the unindexed record `at`.
 pub(super) fn settle(draft: &mut Draft, pairing: &Pairing, number: usize, at: usize, counsel: Counsel) {

@@ -23,16 +23,17 @@ const FAULTS: &[Fault] = &[
     fault("sound", "", |_, _| ()),
     fault("sound", "garbage", |dat, idx| flip_byte(dat, row(idx, 1).offset + 24)),
     fault("damaged", "needle", |dat, idx| flip_byte(dat, row(idx, 2).offset + 24)),
-    fault("damaged", "rows stretch needle", |dat, idx| overwrite(dat, row(idx, 2).offset, &[0; 24])),
-    fault("damaged", "rows stretch needle", |dat, idx| overwrite(dat, row(idx, 2).offset + 12, &[0; 4])),
+    fault("damaged", "needle", |dat, idx| overwrite(dat, row(idx, 2).offset, &[0; 24])),
+    fault("damaged", "needle", |dat, idx| overwrite(dat, row(idx, 2).offset + 12, &[0; 4])),
     fault("damaged", "rows tail needle", |dat, _| set_file_len(dat, file_len(dat) - 100)),
-    fault("damaged", "open", |dat, _| overwrite(dat, 0, &[9])),
+    fault("damaged", "open", |dat, _| overwrite(dat, 0, &noise(1, file_len(dat) as usize))),
     fault("damaged", "no-data", |dat, _| fs::remove_file(dat).unwrap()),
     fault("damaged", "leftover", |dat, _| write_beside(dat, "note", "copying")),
     fault("mendable", "tail", |dat, _| set_file_len(dat, file_len(dat) + 999)),
     fault("mendable", "unindexed", |_, idx| set_file_len(idx, file_len(idx) - 2 * ROW)),
     fault("mendable", "unindexed rows", |_, idx| set_file_len(idx, file_len(idx) - 5)),
     fault("mendable", "unindexed rows", |_, idx| flip_byte(idx, 5 * ROW + 7)),
+    fault("mendable", "superblock", |dat, _| overwrite(dat, 0, &[9])),
     fault("mendable", "no-index", |_, idx| fs::remove_file(idx).unwrap()),
     fault("mendable", "width", |_, idx| to_four_bytes(idx)),
     fault("mendable", "vif", |dat, _| write_beside(dat, "vif", "{")),
@@ -72,6 +73,13 @@ fn names_each_fault_and_changes_nothing() {
     assert_eq!(reports(&cluster, &server, "check", &["1", "999"], 1).len(), 0);
     let text = tool(&cluster, &server, "check", &["3"]);
     assert!(text.stdout.contains("needle 3: ") && text.stderr.is_empty(), "{text:?}");
+
+    // What is called damaged is never called sound by a fix that leaves it so.
+    for report in found.iter().filter(|report| report["verdict"] == "damaged") {
+        let volume = report["volume"].to_string();
+        let [fixed, checked] = ["fix", "check"].map(|command| tool(&cluster, &server, command, &[&volume]));
+        assert!(!fixed.status.success() || checked.status.success(), "{fixed:?} {checked:?}");
+    }
 
     // What is called mendable, is.
     let mendable = found.iter().filter(|report| report["verdict"] == "mendable");

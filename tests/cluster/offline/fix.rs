@@ -61,7 +61,7 @@ fn a_damaged_stretch_is_skipped_and_deletes_stay_deleted() {
     overwrite(&server.file("2.dat"), IndexRow::read_all(&server.file("2.idx"), 5)[9].offset, &[0; 32]);
 
     let fixed = reports(&cluster, &server, "fix", &[], 4);
-    assert_eq!(fixed.iter().map(codes).collect::<Vec<_>>(), ["rebuilt stretch", "rebuilt set-aside stretch"]);
+    assert_eq!(fixed.iter().map(codes).collect::<Vec<_>>(), ["suspect rebuilt set-aside stretch", ""]);
     server.start();
     blobs.verify(&server);
     // Go's scrub counts the skipped bytes as a fault until a vacuum has dropped them.
