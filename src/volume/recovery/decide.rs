@@ -6,7 +6,7 @@ use super::{
     disputes,
     draft::Draft,
     evidence::{Evidence, Harm, Link, Seen},
-    pairing::{FIFTH_BYTE, Fate, Pairing, is_in_line},
+    pairing::{FIFTH_BYTE, Fate, Pairing, is_flipped, is_in_line},
     unindexed::Unpaired,
     verdict::{Counsel, Decision, Doubt, IfUnknown},
 };
@@ -76,7 +76,9 @@ impl<'a> Judge<'a> {
                 // What is left of the entry has the last word on whether a record of size 0 is a delete.
                 let row = match (record.size, row.size) {
                     (0, -1) => Row::delete(record.id, record.offset),
-                    (0, 0) if row.offset == record.offset && row.id == record.id => row,
+                    (0, 0) if row.offset == record.offset || is_flipped(row.offset, record.offset) => {
+                        Row::put(record.id, record.extent())
+                    }
                     _ => self.draft.entry_for(record),
                 };
                 match record.link {

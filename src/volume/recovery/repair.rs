@@ -3,7 +3,7 @@
 //! Bytes are copied to `salvage/` first, the index is replaced next, and the `.dat` changes last. A crash between
 //! any two steps leaves files from which the next recovery comes to the same end.
 
-use std::{collections::BTreeMap, ops::Range, path::PathBuf};
+use std::{collections::BTreeMap, iter, ops::Range, path::PathBuf};
 
 use crate::{
     disk::{self, File, PIECE_LEN},
@@ -99,10 +99,12 @@ impl Repair {
         width: OffsetWidth,
         next_append_ns: u64,
     ) -> disk::Result<Vec<PathBuf>> {
-        let (disk, mut salvaged) = (files.disk(), Vec::new());
+        let disk = files.disk();
         let headers = self.relabelled.iter().map(|&(offset, _)| offset..offset + self.version.record_len(0));
-        let removed = self.erased.iter().cloned().chain([self.dat_len..self.found_len]);
-        for range in self.copies.iter().cloned().chain(headers).chain(removed) {
+        let mut salvaged = Vec::from_iter(disk.set_aside_all(dat, &self.copies)?);
+        for range in
+            headers.chain(self.erased.iter().cloned()).chain(iter::once(self.dat_len..self.found_len))
+        {
             salvaged.extend(disk.set_aside(dat, range)?);
         }
         if self.changes_index() {

@@ -151,7 +151,7 @@ impl Decision {
     fn keep_copy(&mut self, id: NeedleId) {
         let live = self.index.get(id).and_then(Entry::live);
         let range = live.map(|extent| extent.offset..extent.end(self.repair.version()));
-        self.repair.copies.extend(range.filter(|range| !self.repair.copies.contains(range)));
+        self.repair.copies.extend(range.filter(|range| range.end <= self.repair.found_len));
     }
 }
 

@@ -54,8 +54,8 @@ async fn a_sound_volume_is_left_alone() {
 #[tokio::test]
 async fn any_damaged_offset_or_size_in_an_entry_is_corrected_from_the_records() {
     let (sound, expected) = history(Version::V3).await;
-    // Entry 5 alone tells an empty file, and entry 8 a delete.
-    for at in (0..8 * ROW).filter(|at| at / ROW != 5 && at % ROW >= 8) {
+    // The size in entry 5 alone tells an empty file, and entry 8 a delete.
+    for at in (0..8 * ROW).filter(|at| at % ROW >= 8 && (at / ROW != 5 || at % ROW < 13)) {
         for flip in [0x01, 0x80] {
             let disk = sound.after_kill();
             disk.edit(IDX, |bytes| bytes[at] ^= flip);

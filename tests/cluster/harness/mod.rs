@@ -40,7 +40,7 @@ pub use http::{Connection, Endpoint, Part, Request, Response};
 pub use pair::Pair;
 pub use ports::Port;
 pub use process::{Finished, Process, Signal};
-pub use sandbox::{Sandbox, copy_files, file_names};
+pub use sandbox::{Sandbox, all_file_names, copy_files, file_names};
 pub use server::{
     Kind,
     Kind::{Go, Ours},

@@ -66,8 +66,13 @@ impl Sandbox {
     }
 }
 
-/// The names in a folder, sorted, without the marker that every running server of ours keeps there.
+/// Those of [`all_file_names`] that Go would have too.
 pub fn file_names(folder: &Path) -> Vec<String> {
+    all_file_names(folder).into_iter().filter(|name| !name.ends_with(".synced")).collect()
+}
+
+/// The names in a folder, sorted, without the marker that every running server of ours keeps there.
+pub fn all_file_names(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).expect("list a folder");
     let mut names: Vec<_> = entries
         .map(|entry| entry.expect("list a folder").file_name().to_string_lossy().into_owned())

@@ -75,7 +75,7 @@ impl Snapshot {
     pub fn take_all(dirs: &[impl AsRef<Path>], is_wanted: impl Fn(u32) -> bool) -> BTreeMap<u32, Self> {
         let mut volumes = BTreeMap::<u32, Self>::new();
         for dir in dirs.iter().map(AsRef::as_ref) {
-            for name in file_names(dir) {
+            for name in all_file_names(dir) {
                 if let Some((stem, extension)) = name.split_once('.')
                     && let Some(volume) = stem.parse().ok().filter(|&id| is_wanted(id))
                     && let Some(image) = Image::read(&dir.join(&name))

@@ -26,7 +26,7 @@ const FAULTS: &[Fault] = &[
     fault("damaged", "needle", |dat, idx| overwrite(dat, row(idx, 2).offset, &[0; 24])),
     fault("damaged", "needle", |dat, idx| overwrite(dat, row(idx, 2).offset + 12, &[0; 4])),
     fault("damaged", "rows tail needle", |dat, _| set_file_len(dat, file_len(dat) - 100)),
-    fault("damaged", "open", |dat, _| overwrite(dat, 0, &noise(1, file_len(dat) as usize))),
+    fault("damaged", "open", |dat, _| overwrite(dat, 0, &vec![9; file_len(dat) as usize])),
     fault("damaged", "no-data", |dat, _| fs::remove_file(dat).unwrap()),
     fault("damaged", "leftover", |dat, _| write_beside(dat, "note", "copying")),
     fault("mendable", "tail", |dat, _| set_file_len(dat, file_len(dat) + 999)),

@@ -30,7 +30,11 @@ fn go_serves_and_scrubs_rebuilt_and_converted_indexes() {
         assert_eq!(fs::read(&idx).unwrap(), original, "{idx:?}");
     }
     let salvage = file("salvage");
-    assert!(file_names(&salvage).iter().any(|name| fs::read(salvage.join(name)).unwrap() == garbled));
+    assert!(
+        file_names(&salvage)
+            .iter()
+            .any(|name| fs::read(salvage.join(name)).unwrap() == garbled[ROW as usize..])
+    );
     assert!(!file("2.ldb").exists() && file("6.ldb").exists());
 
     // There and back again.
@@ -61,7 +65,10 @@ fn a_damaged_stretch_is_skipped_and_deletes_stay_deleted() {
     overwrite(&server.file("2.dat"), IndexRow::read_all(&server.file("2.idx"), 5)[9].offset, &[0; 32]);
 
     let fixed = reports(&cluster, &server, "fix", &[], 4);
-    assert_eq!(fixed.iter().map(codes).collect::<Vec<_>>(), ["suspect rebuilt set-aside stretch", ""]);
+    assert_eq!(
+        fixed.iter().map(codes).collect::<Vec<_>>(),
+        ["suspect rebuilt set-aside set-aside stretch", ""]
+    );
     server.start();
     blobs.verify(&server);
     // Go's scrub counts the skipped bytes as a fault until a vacuum has dropped them.
