@@ -140,8 +140,8 @@ impl ShardPeers {
             while len <= span.len
                 && let Some(answer) = answers.next().await?
             {
-                // Old releases ignore the time in the request.
-                if encoded_at_ns != 0 && answer.encode_ts_ns != encoded_at_ns {
+                // Go before 4.33 knows of no time, and its silence says nothing against the shard.
+                if encoded_at_ns != 0 && ![0, encoded_at_ns].contains(&answer.encode_ts_ns) {
                     return Err(wrong("the shard belongs to a different encode run"));
                 } else if answer.is_deleted {
                     return Ok(None);

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::{Error, Holding, Inventory, Result, SortedIndex, journal};
 use crate::{
-    disk::Staged,
+    disk::{Open, Staged},
     format::{Encoding, NeedleId, OffsetWidth, VolumeInfo},
 };
 
@@ -44,27 +44,58 @@ impl Arrival {
         }
     }
 
-    /// Whether the folder's files are from an earlier encode. They must go first, or the new `.vif` would pass
-    /// them off as its own.
-    pub(crate) fn supersedes(&self, holding: &Holding) -> Result<bool> {
-        let time = |encoding: Option<Encoding>| encoding.map(|e| e.encoded_at_ns).filter(|&time| time > 0);
-        match time(self.encoding()).zip(time(holding.recorded())) {
-            Some((ours, theirs)) if ours < theirs => Err(Error::Outdated),
-            Some((ours, theirs)) => Ok(ours > theirs),
-            None => Ok(false),
+    /// Whether the folder's files are from another encode, and must make way, or the new `.vif` would pass them off
+    /// as its own. The times only choose between that and a refusal, so neither way is anything deleted.
+    pub(crate) fn supersedes(&self, holding: &Holding, is_mounted: bool) -> Result<bool> {
+        let Some((ours, theirs)) = self.encoding().zip(holding.recorded()) else { return Ok(false) };
+        let is_same = ours.may_be(&theirs) && !self.differs_without_a_time(holding, &ours, &theirs)?;
+        match (ours.encoded_at_ns, theirs.encoded_at_ns) {
+            _ if is_same => Ok(false),
+            _ if holding.shards.is_empty() => Ok(true),
+            _ if self.shards.is_empty() && self.index.is_none() => Err(Error::OtherEncode),
+            (ours @ 1.., theirs @ 1..) if ours < theirs => Err(Error::Outdated),
+            (1.., 1..) => Ok(true),
+            _ if is_mounted => Err(Error::OtherEncode),
+            _ => Ok(true),
         }
+    }
+
+    /// Older releases record no time. Then the length tells, or an index that has other entries.
+    fn differs_without_a_time(&self, holding: &Holding, ours: &Encoding, theirs: &Encoding) -> Result<bool> {
+        if ours.encoded_at_ns != 0 && theirs.encoded_at_ns != 0 {
+            return Ok(false);
+        } else if ours.dat_len.zip(theirs.dat_len).is_some_and(|(ours, theirs)| ours != theirs) {
+            return Ok(true);
+        }
+        let Some((new, (path, _))) = self.index.as_ref().zip(holding.indexes.first()) else {
+            return Ok(false);
+        };
+        let old = SortedIndex::open(holding.files.disk().open(path, Open::Read)?)?;
+        // One that is damaged is being replaced for that very reason.
+        if self.only_of.is_some() || !old.looks_whole()? {
+            return Ok(false);
+        }
+        let mut pairs = old.rows()?.into_iter().zip(SortedIndex::open(new.file().clone())?.rows()?);
+        Ok(pairs.any(|(old, new)| (old.id, old.offset) != (new.id, new.offset)))
     }
 
     /// Puts the files in the `holding`'s folder. Shards come last, so none is ever there without its deletes.
     pub(crate) fn install(self, inventory: &Inventory, holding: &Holding) -> Result<()> {
         let (files, encoding) = (&holding.files, self.encoding());
-        let time = |encoding: Encoding| encoding.encoded_at_ns;
         let mut deletes = self.deletes;
-        if self.index.is_some() && encoding.is_none_or(|new| time(new) == time(inventory.encoding())) {
+        if self.index.is_some() && encoding.is_none_or(|new| new.may_be(&inventory.encoding())) {
             deletes.extend(inventory.folded_deletes()?);
         }
         for (path, _) in holding.indexes.iter().filter(|_| self.only_of.is_some()) {
             files.disk().set_aside_file(path)?;
+        }
+        // Go before 4.31 leaves it behind when it removes the last shard.
+        if holding.shards.is_empty()
+            && holding.recorded().is_none()
+            && self.sums.is_none()
+            && encoding.is_some()
+        {
+            files.disk().move_aside(&files.in_data_dir("ecsum"), "it is left from other shards")?;
         }
         let index = holding.indexes.first().filter(|_| self.index.is_none());
         let journal = index.map_or_else(|| files.in_index_dir("ecj"), |(path, _)| path.with_extension("ecj"));
@@ -72,6 +103,11 @@ impl Arrival {
 
         // The `.vif` tells which encode the shards are from, so it comes along whether it was asked for or not.
         match (encoding, self.info) {
+            // A stamp that a holder has is one that Go asks it for.
+            (Some(encoding), _)
+                if holding
+                    .recorded()
+                    .is_some_and(|it| it.encoded_at_ns != 0 && encoding.encoded_at_ns == 0) => {}
             (Some(encoding), _) if holding.has_plain_volume() => {
                 files.record(&encoding, holding.plain_info())?
             }

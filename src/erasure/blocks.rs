@@ -7,6 +7,8 @@ use crate::format::{Crc, ShardId, Span};
 pub(crate) struct Block {
     pub(crate) span: Span,
     pub(crate) checksum: Crc,
+    /// Whether the checksum is known to be of right bytes.
+    pub(crate) is_checked: bool,
 }
 
 impl EncodedVolume {
@@ -18,6 +20,7 @@ impl EncodedVolume {
         let block = |(&checksum, offset): (&Crc, u64)| Block {
             span: Span { shard, offset, len: sums.block_len.min(len - offset) },
             checksum,
+            is_checked: sums.is_checked,
         };
         Some(sum.blocks.iter().zip((0..len).step_by(sums.block_len as usize)).map(block).collect())
     }

@@ -1,29 +1,31 @@
 //! From data shards back to a plain volume. Only live needles are copied, so the result is already vacuumed.
 
-use std::ops::Range;
-
-use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
-use super::{EncodedVolume, Error, Inventory, Result, ShardFiles, index};
+use super::{
+    EncodedVolume, Error, Inventory, Result, ShardFiles, audit::Audit, index, local::LocalShards, sums::Sums,
+    sweep::Sweep,
+};
 use crate::{
-    disk::{File, PIECE_LEN, Staged},
+    disk::{PIECE_LEN, Staged},
     format::{
-        CrcHasher, Extent, NeedleId, OffsetWidth, Row, ShardSet, Superblock,
-        needle::{Damage, Head, Tail},
+        Encoding, Extent, NeedleId, OffsetWidth, Row, ShardSet, Superblock,
+        needle::{Damage, HEADER_LEN},
     },
 };
 
 /// A whole `.dat`, durable but still under a temporary name.
 pub(crate) struct Decoded {
     files: ShardFiles,
+    encoding: Encoding,
     dat: Staged,
     rows: Vec<Row>,
     width: OffsetWidth,
 }
 
 impl EncodedVolume {
-    /// Decodes into `files` the needles that are neither deleted here nor `gone`, and checks each of them.
+    /// Decodes into `files` the needles that are neither deleted here nor `gone`, and checks each of them. The
+    /// caller is about to delete the shards, so any doubt ends it.
     pub(crate) fn decode(
         &self,
         inventory: &Inventory,
@@ -34,41 +36,105 @@ impl EncodedVolume {
         if let Some(missing) = self.encoding.ratio.data().without(self.local()).iter().next() {
             return Err(Error::MissingData(missing));
         }
-        let (folded, mut live) = (inventory.folded_deletes()?, Vec::new());
-        let is_deleted = |id| self.journal.contains(id) || folded.contains(&id) || gone(id);
-        self.index
-            .for_each(|row| live.extend(row.live().filter(|_| !is_deleted(row.id)).map(|at| (row.id, at))))?;
-        if live.is_empty() {
-            return Err(Error::NothingLive);
-        }
-        // Peers that tail a volume rely on its records being in the order of their append times.
-        live.sort_unstable_by_key(|(_, extent)| extent.offset);
+        let mut shards = self.local_shards();
+        let old = shards.superblock()?;
+        // The `.vif` may be a default that stands in for a lost one. If the superblock is wrong, needles fail.
+        shards.encoding.version = old.version;
 
+        let (entries, folded) = (self.index.rows()?, inventory.folded_deletes()?);
+        let is_deleted = |id| self.journal.contains(id) || folded.contains(&id) || gone(id);
+        let live = entries.iter().filter(|entry| !is_deleted(entry.id));
+        let mut kept: Vec<_> = live.filter_map(|entry| Some((entry.id, entry.live()?))).collect();
+        // Peers that tail a volume rely on its records being in the order of their append times.
+        kept.sort_unstable_by_key(|(_, extent)| extent.offset);
+
+        let sums = inventory.sums().ok().flatten().filter(|sums| sums.is_checked);
+        let is_index_proven = sums.is_some_and(|sums| sums.vouches_for_index(&entries));
+        let mut proof = AsEncoded { shards: &shards, sums, is_index_proven, proven: ShardSet::default() };
         let dat = files.disk().stage(&files.in_data_dir("dat"))?;
-        let mut copier = Copier { volume: self, target: dat.file(), written: 0, pending: Vec::new() };
-        copier.copy_superblock()?;
-        let (mut rows, mut vouched_for) = (Vec::with_capacity(live.len()), ShardSet::default());
-        for (id, extent) in live {
+        let mut pending = Vec::from(Superblock { revision: old.revision.wrapping_add(1), ..old }.to_bytes());
+        shards.append(Superblock::LEN as u64..old.end(), &mut pending)?;
+
+        let (mut rows, mut written) = (Vec::with_capacity(kept.len()), 0);
+        for &(id, extent) in &kept {
             if cancel.is_cancelled() {
                 return Err(Error::Cancelled);
+            } else if extent.end(old.version) > shards.capacity() {
+                return Err(Error::BadRow(id));
             }
-            let shards = self.shards_of(extent).ok_or(Error::BadRow(id))?;
-            rows.push(Row::put(id, Extent { offset: copier.len(), ..extent }));
-            let Some(damage) = copier.copy_record(id, extent)? else { continue };
-            // The caller is about to delete the parity. That loses nothing only if the shards are as they were made.
-            let doubtful = self.doubtful(inventory, shards.without(vouched_for), cancel)?;
-            if !doubtful.is_empty() {
-                return Err(Error::Damaged { id, shards: doubtful, damage });
+            rows.push(Row::put(id, Extent { offset: written + pending.len() as u64, ..extent }));
+            let damage = shards.copy_record(id, extent, &mut pending, |pending| {
+                if pending.len() >= PIECE_LEN {
+                    dat.file().write_behind(pending, written)?;
+                    written += pending.len() as u64;
+                    pending.clear();
+                }
+                Ok(())
+            })?;
+            if let Some(damage) = damage {
+                proof.require(id, extent, damage, cancel)?;
+                let volume = self.name.id;
+                tracing::warn!("needle {id} of volume {volume} was damaged before it was encoded: {damage}");
             }
-            vouched_for = vouched_for.union(shards);
-            tracing::warn!(
-                "needle {id} of volume {} was damaged before it was encoded: {damage}",
-                self.name.id
-            );
         }
-        copier.flush()?;
+        Audit { shards: &shards, entries: &entries, kept: &kept, is_deleted: &is_deleted }
+            .run(old.end(), cancel)
+            .or_else(|error| match error {
+                Error::Unindexed { .. } if is_index_proven => Ok(()),
+                error => Err(error),
+            })?;
+        // On these words the shell deletes the shards, so they come after every check.
+        if kept.is_empty() {
+            return Err(Error::NothingLive);
+        }
+        dat.file().write(&[pending], written)?;
         dat.file().sync()?;
-        Ok(Decoded { files: files.clone(), dat, rows, width: self.index.width() })
+        Ok(Decoded { files: files.clone(), encoding: shards.encoding, dat, rows, width: self.index.width() })
+    }
+}
+
+/// The proof that a damaged record was encoded so, and that no parity anywhere can give it back.
+struct AsEncoded<'a> {
+    shards: &'a LocalShards,
+    /// Only such as were taken from checked bytes.
+    sums: Option<&'a Sums>,
+    is_index_proven: bool,
+    proven: ShardSet,
+}
+
+impl AsEncoded<'_> {
+    fn require(
+        &mut self,
+        id: NeedleId,
+        extent: Extent,
+        damage: Damage,
+        cancel: &CancellationToken,
+    ) -> Result<()> {
+        let Encoding { ratio, version, .. } = self.shards.encoding;
+        let own = self.shards.layout().shards(extent.offset..extent.end(version));
+        let damaged = |shards| Err(Error::Damaged { id, shards, damage });
+        // The checksum of the index leaves out the sizes, so only the record can confirm this one.
+        let header = self.shards.read(extent.offset..extent.offset + HEADER_LEN)?;
+        let has_id = header[4..12] == id.0.to_be_bytes() || self.is_index_proven;
+        if !has_id || header[12..] != extent.size.to_be_bytes() {
+            return Err(Error::Misplaced { id, shards: own, damage });
+        }
+        let unproven = own.without(self.proven);
+        if unproven.is_empty() {
+            return Ok(());
+        } else if let Some(sums) = self.sums {
+            let these = self.shards.without(ShardSet::ALL.without(unproven));
+            let differing =
+                sums.mismatches(&Sweep::over(&these, sums.block_len, cancel).read_only(&these)?.sums);
+            self.proven = self.proven.union(unproven);
+            return if differing.is_empty() { Ok(()) } else { damaged(differing) };
+        }
+        let sweep = Sweep::over(self.shards, Sums::USUAL_BLOCK_LEN, cancel);
+        if self.shards.ids() != ratio.all() || sweep.read_only(self.shards)?.disagreement.is_some() {
+            return damaged(own);
+        }
+        self.proven = ratio.all();
+        Ok(())
     }
 }
 
@@ -79,83 +145,16 @@ impl Decoded {
     }
 
     /// Puts the volume in place, where there must be none. The `.dat` comes last, since it makes the files a volume.
-    pub(crate) fn commit(self, encoded: &EncodedVolume) -> Result<()> {
+    pub(crate) fn commit(self) -> Result<()> {
         let (files, disk) = (&self.files, self.files.disk());
-        if files.read_info()?.is_none() {
-            files.record(&encoded.encoding, Default::default())?;
+        let info = files.read_info()?;
+        // Go reads the records in the version that the `.vif` names.
+        if info.as_ref().is_none_or(|info| ![0, self.encoding.version as u32].contains(&info.version)) {
+            files.record(&self.encoding, info.unwrap_or_default())?;
         }
         let idx = disk.stage(&files.in_index_dir("idx"))?;
         index::write_rows(idx.file(), &self.rows, self.width)?;
         idx.commit()?;
         Ok(self.dat.commit()?)
-    }
-}
-
-struct Copier<'a> {
-    volume: &'a EncodedVolume,
-    target: &'a File,
-    written: u64,
-    /// What follows the bytes that are written.
-    pending: Vec<u8>,
-}
-
-impl Copier<'_> {
-    fn len(&self) -> u64 {
-        self.written + self.pending.len() as u64
-    }
-
-    fn copy_superblock(&mut self) -> Result<()> {
-        let parsed = self.copy(0..Superblock::LEN as u64)?.try_into().ok().map(Superblock::parse);
-        let old =
-            parsed.and_then(|parsed| parsed.ok()).filter(|old| old.version == self.volume.encoding.version);
-        let old = old.ok_or(Error::Superblock)?;
-        self.pending = Superblock { revision: old.revision.wrapping_add(1), ..old }.to_bytes().into();
-        self.copy(Superblock::LEN as u64..old.end()).map(drop)
-    }
-
-    /// Copies a record as it is, and says what is wrong with it.
-    fn copy_record(&mut self, id: NeedleId, extent: Extent) -> Result<Option<Damage>> {
-        let version = self.volume.encoding.version;
-        let (len, mut head) = (version.record_len(extent.size), Err(Damage::Truncated));
-        let (mut hasher, mut tail) = (CrcHasher::new(), Vec::new());
-        for start in (0..len).step_by(PIECE_LEN) {
-            let end = len.min(start + PIECE_LEN as u64);
-            let piece = self.copy(extent.offset + start..extent.offset + end)?;
-            if start == 0 {
-                head = Head::parse_expected(piece, version, id, extent.size);
-            }
-            let at = |offset: u64| (offset.clamp(start, end) - start) as usize;
-            if let Ok(head) = &head {
-                hasher.update(&piece[at(head.data_range().start)..at(head.data_range().end)]);
-                tail.extend_from_slice(&piece[at(head.tail_range().start)..at(head.tail_range().end)]);
-            }
-        }
-        let verify = |head: Head| Tail::parse(&head, Bytes::from(tail))?.verify(hasher.finish());
-        // An empty file has no data for its checksum to be of.
-        Ok(head.and_then(|head| if head.size > 0 { verify(head) } else { Ok(()) }).err())
-    }
-
-    /// Appends this part of the original `.dat`, and returns it.
-    fn copy(&mut self, range: Range<u64>) -> Result<&[u8]> {
-        if self.pending.len() >= PIECE_LEN {
-            self.flush()?;
-        }
-        let start = self.pending.len();
-        self.pending.extend_from_slice(&vec![0; (range.end - range.start) as usize]);
-        let mut rest = &mut self.pending[start..];
-        for span in self.volume.layout().spans(range) {
-            let shard = self.volume.shard(span.shard).ok_or(Error::MissingData(span.shard))?;
-            let part;
-            (part, rest) = rest.split_at_mut(span.len as usize);
-            shard.file.read_exact(part, span.offset).map_err(|error| Error::Shard(span.shard, error))?;
-        }
-        Ok(&self.pending[start..])
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.target.write_behind(&self.pending, self.written)?;
-        self.written = self.len();
-        self.pending.clear();
-        Ok(())
     }
 }

@@ -1,13 +1,13 @@
-//! From a `.dat` to shards in the contiguous layout.
+//! From a `.dat` to shards, in the layout that every Go program of the cluster reads.
 
 use std::collections::BTreeMap;
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Result, ShardFiles, index, sums::Sums, sweep::Sweep};
+use super::{Error, Result, ShardFiles, index, sums::Sums, sweep::Sweep};
 use crate::{
     disk::{self, File, Staged},
-    format::{Encoding, OffsetWidth, Row, ShardId, ShardSet, VolumeInfo},
+    format::{Encoding, Feature, OffsetWidth, Row, ShardId, ShardSet, VolumeInfo},
 };
 
 /// A volume at one moment. What is appended to it later is not encoded.
@@ -27,7 +27,7 @@ pub(crate) struct Encoded {
     staged: Vec<Staged>,
 }
 
-/// The lengths in `encoding` are filled in here.
+/// The layout and the lengths in `encoding` are filled in here.
 pub(crate) fn encode(
     original: &Original,
     encoding: Encoding,
@@ -35,13 +35,23 @@ pub(crate) fn encode(
     cancel: &CancellationToken,
 ) -> Result<Encoded> {
     let (ratio, dat_len) = (encoding.ratio, original.dat_len);
-    let shard_len = ratio.shard_len(dat_len);
-    let encoding = Encoding { block_len: Some(shard_len), dat_len: Some(dat_len), ..encoding };
+    // Beyond that, an entry holds only the low bits of its offset, and no reader of shards looks further.
+    if dat_len > original.width.max_volume_len() {
+        return Err(Error::Outgrown(original.width));
+    }
+    let (shard_len, compat) = (ratio.shard_len(dat_len), files.folder.compat());
+    let encoding = Encoding {
+        block_len: compat.allows(Feature::ContiguousShards).then_some(shard_len),
+        dat_len: Some(dat_len),
+        encoded_at_ns: if compat.allows(Feature::EncodeTime) { encoding.encoded_at_ns } else { 0 },
+        ..encoding
+    };
+    let layout = encoding.layout(shard_len);
 
     let shards = stage_shards(ratio.all(), shard_len, |_| files)?;
     let write = |id, piece: &[u8], offset| shards[&id].file().write_cold(piece, offset);
     let cut = |id: ShardId, piece: &mut [u8], offset| {
-        let start = u64::from(id.number()) * shard_len + offset;
+        let start = layout.dat_offset(id, offset);
         let (data, padding) =
             piece.split_at_mut(dat_len.saturating_sub(start).min(piece.len() as u64) as usize);
         original.dat.read_exact(data, start)?;
@@ -57,14 +67,19 @@ pub(crate) fn encode(
         summed_block_len: block_len,
         cancel,
     };
-    let sums = Sums { config: encoding.shape(), block_len, shards: sweep.run(cut, write)? };
+    let sums = sweep.run(cut, write)?.sums;
 
-    let staged_sums = files.disk().stage(&files.in_data_dir("ecsum"))?;
-    staged_sums.file().write(&[sums.to_bytes()], 0)?;
+    // Older releases would leave it behind, and 4.09 the journal with it, for the next encode to inherit.
+    let mut staged_sums = None;
+    if compat.allows(Feature::ShardChecksums) {
+        let sums = Sums::checked(encoding.shape(), block_len, sums, Some(&original.rows));
+        let staged = staged_sums.insert(files.disk().stage(&files.in_data_dir("ecsum"))?);
+        staged.file().write(&[sums.to_bytes()], 0)?;
+    }
     let staged_index = files.disk().stage(&files.in_index_dir("ecx"))?;
     index::write_rows(staged_index.file(), &original.rows, original.width)?;
     // The `.ecx` comes last, since shards without one are known to be unfinished.
-    let staged: Vec<_> = shards.into_values().chain([staged_sums, staged_index]).collect();
+    let staged: Vec<_> = shards.into_values().chain(staged_sums).chain([staged_index]).collect();
     staged.iter().try_for_each(|staged| staged.file().sync())?;
     Ok(Encoded { files: files.clone(), encoding, staged })
 }

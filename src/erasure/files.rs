@@ -71,7 +71,11 @@ impl ShardFiles {
     /// Writes the `.vif`, with `encoding` added to what it says in `info`.
     pub(crate) fn record(&self, encoding: &Encoding, mut info: VolumeInfo) -> disk::Result<()> {
         encoding.describe(&mut info);
-        self.disk().replace(&self.in_data_dir("vif"), &info.to_bytes())
+        match encoding.encoded_at_ns {
+            0 => self.folder.write_info(&self.in_data_dir("vif"), &info),
+            // Go refuses a holder that cannot repeat the time that it knows, and older releases mount in spite of it.
+            _ => self.disk().replace(&self.in_data_dir("vif"), &info.to_bytes()),
+        }
     }
 
     /// Deletes the files that end in `.vN`, for every N below `generation`. Go's vacuum of encoded volumes makes

@@ -23,7 +23,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         let config = EcShardConfig { data_shards, parity_shards, block_size: 17 << 20, encode_ts_ns: 0 };
         let sum = ShardSum { len: 17 << 20, blocks: vec![Crc(1), Crc(2)] };
         let shards = Ratio::of(config).all().iter().map(|id| (id, sum.clone())).collect();
-        Sums { config, block_len: Sums::USUAL_BLOCK_LEN, shards }.to_bytes()
+        Sums::checked(config, Sums::USUAL_BLOCK_LEN, shards, None).to_bytes()
     };
     [(10, 4), (1, 1)].map(file).into()
 }

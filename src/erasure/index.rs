@@ -1,7 +1,7 @@
 //! The `.ecx` file: the rows that were live at the encode, sorted by id. It is searched where it lies, so an
 //! encoded volume costs no memory and no time at start.
 
-use std::{cmp::Ordering, path::Path};
+use std::{cmp::Ordering, ops::Range, path::Path};
 
 use super::{Error, Result};
 use crate::{
@@ -23,8 +23,13 @@ pub(crate) struct SortedIndex {
 impl SortedIndex {
     pub(crate) fn open(file: File) -> disk::Result<Self> {
         let len = file.stat()?.len;
-        let start = file.read_vec(0, len.min(4096) as usize)?;
-        Ok(Self { file, len, width: detect_width(&start, len) })
+        let sample = |limit: u64| file.read_vec(0, len.min(limit) as usize);
+        let start = sample(4096)?;
+        let mut width = detect_width(&start, len);
+        if !is_sound(&Vec::from_iter(width.rows(&start))) {
+            width = detect_width(&sample(1 << 20)?, len);
+        }
+        Ok(Self { file, len, width })
     }
 
     /// The same index from `path`, if that has a whole copy which can be read.
@@ -55,12 +60,10 @@ impl SortedIndex {
     /// Judges by the two ends, which is where a crash or a broken copy shows.
     pub(super) fn looks_whole(&self) -> disk::Result<bool> {
         let (file, count) = (IndexFile::new(&self.file, self.width)?, self.row_count());
-        let is_sound =
-            |rows: Vec<Row>| rows.is_sorted_by(|a, b| a.id < b.id) && rows.iter().all(|row| row.offset > 0);
         Ok(count > 0
             && !self.ends_in_part_of_a_row()
-            && is_sound(file.read(0..ROWS_PER_READ)?)
-            && is_sound(file.read(count.saturating_sub(ROWS_PER_READ)..count)?))
+            && is_sound(&file.read(0..ROWS_PER_READ)?)
+            && is_sound(&file.read(count.saturating_sub(ROWS_PER_READ)..count)?))
     }
 
     pub(crate) async fn find(&self, id: NeedleId) -> disk::Result<Option<Row>> {
@@ -75,7 +78,50 @@ impl SortedIndex {
             }
         }
         let bytes = self.file.read(low * self.row_len(), ((high - low) * self.row_len()) as usize).await?;
-        Ok(self.width.rows(&bytes).find(|row| row.id == id))
+        let mut found = self.width.rows(&bytes).filter(|row| row.id == id);
+        let first = found.next();
+        if found.next().is_none() {
+            return Ok(first);
+        }
+        // A damaged id has made a twin of this one, and Go's search may well come upon the right entry.
+        let entries: Vec<_> = self.width.rows(&bytes).collect();
+        let halved = halve(0..entries.len() as u64, id, |number| Ok(entries[number as usize]))?;
+        Ok(halved.map(|number| entries[number as usize]).or(first))
+    }
+
+    /// Some entries from all over the index, with those around `id`. `None` if a binary search misses that.
+    pub(super) fn sample(&self, id: NeedleId) -> disk::Result<Option<Vec<Row>>> {
+        let (file, count) = (IndexFile::new(&self.file, self.width)?, self.row_count());
+        let Some(near) = self.position(id)? else { return Ok(None) };
+        let mut numbers: Vec<_> = (0..=8).map(|eighth| count.saturating_sub(1) * eighth / 8).collect();
+        numbers.extend(near.saturating_sub(2)..near + 3);
+        numbers.sort_unstable();
+        numbers.dedup();
+        let entries = numbers.into_iter().map(|at| file.read(at..at + 1));
+        Ok(Some(entries.collect::<disk::Result<Vec<_>>>()?.concat()))
+    }
+
+    fn position(&self, id: NeedleId) -> disk::Result<Option<u64>> {
+        halve(0..self.row_count(), id, |number| {
+            let bytes = self.file.read_vec(number * self.row_len(), self.width.row_len())?;
+            Ok(self.width.rows(&bytes).next().expect("a whole entry was read"))
+        })
+    }
+
+    pub(super) fn mark_deleted(&self, id: NeedleId) -> disk::Result<()> {
+        self.position(id)?.map_or(Ok(()), |number| self.mark(number))
+    }
+
+    pub(super) fn mark_all_deleted(&self, is_deleted: impl Fn(NeedleId) -> bool) -> disk::Result<()> {
+        let (mut numbers, mut unmarked) = (0.., Vec::new());
+        self.for_each(|row| unmarked.extend(numbers.next().filter(|_| row.size >= 0 && is_deleted(row.id))))?;
+        unmarked.iter().try_for_each(|&number| self.mark(number))?;
+        if unmarked.is_empty() { Ok(()) } else { self.file.sync() }
+    }
+
+    /// The size comes last in an entry.
+    fn mark(&self, number: u64) -> disk::Result<()> {
+        self.file.write(&[(-1_i32).to_be_bytes()], (number + 1) * self.row_len() - 4)
     }
 
     pub(crate) fn for_each(&self, visit: impl FnMut(Row)) -> disk::Result<()> {
@@ -115,13 +161,36 @@ pub(super) fn write_rows(file: &File, rows: &[Row], width: OffsetWidth) -> disk:
     Ok(())
 }
 
+fn is_sound(entries: &[Row]) -> bool {
+    entries.is_sorted_by(|a, b| a.id < b.id) && entries.iter().all(|entry| entry.offset > 0)
+}
+
+/// The number of the entry that a binary search ends on.
+fn halve(
+    mut numbers: Range<u64>,
+    id: NeedleId,
+    entry: impl Fn(u64) -> disk::Result<Row>,
+) -> disk::Result<Option<u64>> {
+    while !numbers.is_empty() {
+        let middle = numbers.start.midpoint(numbers.end);
+        match entry(middle)?.id.cmp(&id) {
+            Ordering::Equal => return Ok(Some(middle)),
+            Ordering::Less => numbers.start = middle + 1,
+            Ordering::Greater => numbers.end = middle,
+        }
+    }
+    Ok(None)
+}
+
 /// Nothing records the width of an `.ecx`. Read in the wrong one, its rows drift by a byte each, so their ids do
-/// not ascend for long. The length decides among files that are too short to show that.
+/// not ascend for long. The length decides among files that are too short to show that. Zeros show nothing.
 fn detect_width(start: &[u8], len: u64) -> OffsetWidth {
     let evidence = |&width: &OffsetWidth| {
-        let rows: Vec<_> = width.rows(start).collect();
+        let rows: Vec<_> =
+            width.rows(start).filter(|row| (row.id.0, row.offset, row.size) != (0, 0, 0)).collect();
         let out_of_order = rows.windows(2).filter(|pair| pair[0].id >= pair[1].id).count();
-        (std::cmp::Reverse(out_of_order), len.is_multiple_of(width.row_len() as u64))
+        let absurd = rows.iter().filter(|row| row.offset == 0 || row.size < -1).count();
+        (std::cmp::Reverse(out_of_order + absurd), len.is_multiple_of(width.row_len() as u64))
     };
     OffsetWidth::ALL.into_iter().max_by_key(evidence).unwrap_or(OffsetWidth::Five)
 }

@@ -2,87 +2,38 @@
 //!
 //! The shards, the index and the `.vif` may each be on another disk, and a disk may have shards of an earlier
 //! encode. The `.vif` beside a shard says which encode it is from; the latest on this server is the current one.
+//! Where the shards cannot tell which that is, the times decide, but only what is read and never what is deleted.
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use super::{
-    Error, Result, ShardFiles, SortedIndex,
+    Error, Holding, Result, ShardFiles, SortedIndex,
     sums::{BadSums, Sums},
 };
 use crate::{
     disk::{self, Disk, Open, Stat},
-    format::{Encoding, ShardId, ShardSet, VolumeInfo, VolumeName},
+    format::{Encoding, ShardSet, VolumeInfo, VolumeName},
 };
 
-/// What one folder has under the volume's name.
-pub(crate) struct Holding {
-    pub(crate) files: ShardFiles,
-    /// Complete or not.
-    pub(super) shards: BTreeMap<ShardId, Stat>,
-    /// Each `.ecx`.
-    pub(super) indexes: Vec<(PathBuf, Stat)>,
-    /// Whether an `.ecj` has entries.
-    pub(super) has_deletes: bool,
-    pub(super) dat: Option<Stat>,
-    pub(super) info: Option<VolumeInfo>,
-    pub(super) sums: Option<std::result::Result<Sums, BadSums>>,
+/// What becomes of files that are taken away, and why.
+#[derive(Clone, Copy)]
+pub(crate) enum Disposal {
+    /// On an order, or on proof that they hold nothing of their own.
+    Delete(&'static str),
+    Salvage(&'static str),
 }
 
-impl Holding {
-    fn survey(files: ShardFiles) -> disk::Result<Self> {
-        let disk = files.disk();
-        let (mut shards, mut indexes, mut has_deletes) = (BTreeMap::new(), Vec::new(), false);
-        for id in ShardSet::ALL.iter() {
-            shards.extend(disk.stat(&files.shard(id))?.map(|stat| (id, stat)));
+impl Disposal {
+    pub(crate) fn reason(self) -> &'static str {
+        let (Self::Delete(reason) | Self::Salvage(reason)) = self;
+        reason
+    }
+
+    fn apply(self, disk: &Disk, path: &Path) -> disk::Result<()> {
+        match self {
+            Self::Delete(reason) => disk.delete(path, reason),
+            Self::Salvage(reason) => disk.move_aside(path, reason).map(drop),
         }
-        for path in files.in_both_dirs("ecx") {
-            has_deletes |= disk.stat(&path.with_extension("ecj"))?.is_some_and(|stat| stat.len > 0);
-            indexes.extend(disk.stat(&path)?.map(|stat| (path, stat)));
-        }
-        let sums = files.read("ecsum")?.and_then(|bytes| Sums::parse(&bytes).transpose());
-        let (dat, info) = (disk.stat(&files.in_data_dir("dat"))?, files.read_info()?);
-        Ok(Self { files, shards, indexes, has_deletes, dat, info, sums })
-    }
-
-    /// Every shard that has a file, complete or not.
-    pub(crate) fn shard_files(&self) -> ShardSet {
-        self.shards.keys().copied().collect()
-    }
-
-    pub(crate) fn has_index(&self) -> bool {
-        !self.indexes.is_empty()
-    }
-
-    /// Whether a plain volume, local or tiered, shares the `.vif`.
-    pub(crate) fn has_plain_volume(&self) -> bool {
-        self.dat.is_some() || self.info.as_ref().is_some_and(|info| !info.files.is_empty())
-    }
-
-    /// What the `.vif` says of the plain volume, if there is one.
-    pub(crate) fn plain_info(&self) -> VolumeInfo {
-        self.info.clone().filter(|_| self.has_plain_volume()).unwrap_or_default()
-    }
-
-    /// What the `.vif` says of the encode.
-    pub(crate) fn recorded(&self) -> Option<Encoding> {
-        self.info.as_ref().and_then(Encoding::recorded_in)
-    }
-
-    /// What the `.ecsum` says of it, which is the layout alone.
-    fn summed(&self) -> Option<Encoding> {
-        let ec_shard_config = Some(self.sums.as_ref()?.as_ref().ok()?.config);
-        let version = self.info.as_ref().map_or(0, |info| info.version);
-        Some(Encoding::of(&VolumeInfo { version, ec_shard_config, ..VolumeInfo::default() }))
-    }
-
-    /// One of the two is wrong, and reading by that one would give the wrong bytes.
-    fn contradicts_itself(&self) -> bool {
-        self.recorded()
-            .zip(self.summed())
-            .is_some_and(|(recorded, summed)| !recorded.is_laid_out_like(&summed))
     }
 }
 
@@ -91,12 +42,15 @@ pub(crate) struct Inventory {
     pub(crate) holdings: Vec<Holding>,
     /// Why a folder is not among the holdings.
     pub(super) unreadable: Option<disk::Error>,
+    /// The encodes of which the shards prove that another here is later, whatever the clocks said.
+    pub(super) outranked: Vec<Encoding>,
 }
 
 impl Inventory {
     /// A folder that cannot be read is left out, so that the shards in the others are still served.
     pub(crate) fn survey(name: &VolumeName, folders: impl IntoIterator<Item = ShardFiles>) -> Self {
-        let mut inventory = Self { name: name.clone(), holdings: Vec::new(), unreadable: None };
+        let mut inventory =
+            Self { name: name.clone(), holdings: Vec::new(), unreadable: None, outranked: Vec::new() };
         for files in folders {
             match Holding::survey(files) {
                 Ok(holding) => inventory.holdings.push(holding),
@@ -106,7 +60,25 @@ impl Inventory {
                 }
             }
         }
+        inventory.outranked = inventory.find_outranked();
         inventory
+    }
+
+    /// A volume's revision only rises, and within one revision so does its length.
+    fn find_outranked(&self) -> Vec<Encoding> {
+        let recorded = Vec::from_iter(self.holdings.iter().filter_map(|it| Some((it, it.recorded()?))));
+        if recorded.windows(2).all(|pair| pair[0].1 == pair[1].1) {
+            return Vec::new();
+        }
+        let places = recorded
+            .iter()
+            .filter_map(|&(it, encoding)| Some((encoding, (it.revision()?, encoding.dat_len?))));
+        let places: Vec<_> = places.collect();
+        let Some(&(latest, furthest)) = places.iter().max_by_key(|(_, place)| place) else {
+            return Vec::new();
+        };
+        let earlier = places.into_iter().filter(|&(encoding, place)| place < furthest && encoding != latest);
+        earlier.map(|(encoding, _)| encoding).collect()
     }
 
     /// For work that must not overlook a file.
@@ -124,7 +96,8 @@ impl Inventory {
 
     /// The current encode.
     pub(crate) fn encoding(&self) -> Encoding {
-        let recorded = self.holdings.iter().filter_map(Holding::recorded);
+        let recorded =
+            self.holdings.iter().filter_map(Holding::recorded).filter(|it| !self.outranked.contains(it));
         let latest = recorded.max_by_key(|encoding| (encoding.encoded_at_ns, encoding.dat_len));
         latest.or_else(|| self.holdings.iter().find_map(Holding::summed)).unwrap_or_else(|| {
             // The oldest releases recorded only the version. A plain volume's expiry is not that of its shards.
@@ -146,8 +119,17 @@ impl Inventory {
 
     /// The folders whose files are from the current encode.
     pub(super) fn current(&self) -> impl Iterator<Item = &Holding> {
-        let current = self.encoding().encoded_at_ns;
-        self.holdings.iter().filter(move |holding| self.encoding_in(holding).encoded_at_ns == current)
+        let current = self.encoding();
+        self.holdings.iter().filter(move |holding| {
+            let encoding = self.encoding_in(holding);
+            encoding.may_be(&current)
+                && encoding.is_laid_out_like(&current)
+                && !self.outranked.contains(&encoding)
+        })
+    }
+
+    pub(super) fn is_current(&self, holding: &Holding) -> bool {
+        self.current().any(|other| other.files.disk_id == holding.files.disk_id)
     }
 
     /// The shards in a folder that are as long as their encode made them.
@@ -158,6 +140,12 @@ impl Inventory {
         let len = encoding.shard_len().or(source.map(|dat| encoding.ratio.shard_len(dat.len))).unwrap_or(0);
         let whole = holding.shards.iter().filter(|(_, stat)| stat.len >= len.max(1));
         whole.map(|(&id, _)| id).filter(|&id| encoding.ratio.all().contains(id)).collect()
+    }
+
+    /// Whether the shards here are enough to give the whole volume.
+    pub(crate) fn stands_alone(&self) -> bool {
+        let complete = self.current().map(|holding| self.complete_in(holding));
+        complete.fold(ShardSet::default(), ShardSet::union).len() >= self.encoding().ratio.needed()
     }
 
     /// Each `.ecx` of the current encode, once.
@@ -171,12 +159,9 @@ impl Inventory {
         indexes
     }
 
-    /// The `.ecx` to go by. A shorter one is what a broken copy left, and one that was changed later has had
-    /// deletes folded into it by Go.
+    /// The `.ecx` to go by. A shorter one is what a broken copy left. Among equals, the time is only a hint at the
+    /// one with the most deletes marked in it, since the [`Journal`](super::Journal) takes in those of the others.
     pub(super) fn index(&self) -> Result<(&ShardFiles, &PathBuf, Stat)> {
-        if self.current().any(Holding::contradicts_itself) {
-            return Err(Error::Contradiction);
-        }
         let indexes = self.indexes();
         let has_rivals = indexes.len() > 1;
         let rank = |&(files, path, stat): &(&ShardFiles, &PathBuf, Stat)| {
@@ -250,8 +235,8 @@ impl Inventory {
         Ok(())
     }
 
-    /// Deletes the shards, and all that goes with them, in the folders that are `doomed`.
-    pub(crate) fn discard(&self, doomed: impl Fn(&Holding) -> bool, reason: &str) -> disk::Result<()> {
+    /// Takes away the shards, and all that goes with them, in the folders that are `doomed`.
+    pub(crate) fn discard(&self, doomed: impl Fn(&Holding) -> bool, disposal: Disposal) -> disk::Result<()> {
         let (doomed, spared): (Vec<_>, Vec<_>) = self.holdings.iter().partition(|holding| doomed(holding));
         // All folders share `-dir.idx`.
         let in_use = |path: &PathBuf| {
@@ -261,16 +246,25 @@ impl Inventory {
         for holding in doomed {
             let files = &holding.files;
             // Without the `.ecx`, what a crash leaves of the rest is never mounted, with or without its deletes.
-            let mut paths = files.in_both_dirs("ecx");
-            paths.extend(["ecj", "ecsum"].iter().flat_map(|extension| files.in_both_dirs(extension)));
+            let sync = || {
+                let mut dirs = vec![&files.folder.data_dir, &files.folder.index_dir];
+                dirs.dedup();
+                dirs.into_iter().try_for_each(|dir| files.disk().sync_dir(dir))
+            };
+            let indexes = holding.indexes.iter().map(|(path, _)| path).filter(|path| !in_use(path));
+            for path in indexes {
+                disposal.apply(files.disk(), path)?;
+                sync()?;
+            }
+            let mut paths = Vec::from_iter(["ecj", "ecsum"].iter().flat_map(|it| files.in_both_dirs(it)));
             paths.retain(|path| !in_use(path));
             paths.extend(holding.shards.keys().map(|&id| files.shard(id)));
             // One that does not parse may be all that there is of a tiered volume.
             paths.extend(
                 (holding.info.is_some() && !holding.has_plain_volume()).then(|| files.in_data_dir("vif")),
             );
-            paths.iter().try_for_each(|path| files.disk().delete(path, reason))?;
-            files.disk().sync_dir(&files.folder.data_dir)?;
+            paths.iter().try_for_each(|path| disposal.apply(files.disk(), path))?;
+            sync()?;
         }
         Ok(())
     }

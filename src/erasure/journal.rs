@@ -2,7 +2,8 @@
 //!
 //! There is one beside each `.ecx`, and all are kept alike, so that it does not matter which of them Go reads, a
 //! peer copies or a failing disk takes away. A journal is never folded into its `.ecx` and removed, because
-//! `ec.decode` gathers only the journals of the other servers.
+//! `ec.decode` gathers only the journals of the other servers. Go before 4.21 answers reads from the `.ecx` alone,
+//! so for its sake deletes are marked there as well.
 
 use std::{
     collections::HashSet,
@@ -14,10 +15,11 @@ use parking_lot::RwLock;
 use super::{Holding, Inventory, ShardFiles, SortedIndex};
 use crate::{
     disk::{self, Disk, File, Open},
-    format::NeedleId,
+    format::{NeedleId, Row},
 };
 
 const ENTRY_LEN: u64 = 8;
+const SMALL_INDEX_LEN: u64 = 64 << 10;
 
 pub(crate) struct Journal {
     copies: Vec<(Disk, PathBuf)>,
@@ -29,23 +31,51 @@ impl Journal {
     /// Reads every copy, and adds to each what only the others have. Like [`Journal::record`], it must not run
     /// beside another change to the same files.
     pub(crate) fn open(inventory: &Inventory) -> disk::Result<Self> {
-        let beside = |(files, index, _): (&ShardFiles, &PathBuf, _)| {
-            (files.disk().clone(), index.with_extension("ecj"))
-        };
-        // A copy can bring deletes to a folder that has no index of its own.
-        let strays = inventory.current().filter(|holding| holding.has_deletes && !holding.has_index());
-        let strays = strays.map(|Holding { files, .. }| (files.disk().clone(), files.in_index_dir("ecj")));
-        let copies: Vec<_> = inventory.indexes().into_iter().map(beside).chain(strays).collect();
+        let copies = Self::copies_in(inventory);
         let contents = copies.iter().map(|(disk, path)| read_if_present(disk, path));
         let contents = contents.collect::<disk::Result<Vec<_>>>()?;
-        let deleted: HashSet<_> = contents.iter().flatten().copied().collect();
+        let mut deleted: HashSet<_> = contents.iter().flatten().copied().collect();
         for ((disk, path), content) in copies.iter().zip(&contents) {
             if let Err(error) = append(disk, path, &deleted.difference(content).copied().collect::<Vec<_>>())
             {
                 tracing::warn!("{error}");
             }
         }
+        deleted.extend(inventory.marked_in_rivals());
         Ok(Self { copies, deleted: RwLock::new(deleted) })
+    }
+
+    /// What the copies hold together. It changes none of them.
+    pub(super) fn read_all(inventory: &Inventory) -> disk::Result<HashSet<NeedleId>> {
+        let mut deleted = inventory.marked_in_rivals();
+        for (disk, path) in Self::copies_in(inventory) {
+            deleted.extend(read_if_present(&disk, &path)?);
+        }
+        Ok(deleted)
+    }
+
+    fn copies_in(inventory: &Inventory) -> Vec<(Disk, PathBuf)> {
+        let beside = |(files, index, _): (&ShardFiles, &PathBuf, _)| {
+            (files.disk().clone(), index.with_extension("ecj"))
+        };
+        // A copy can bring deletes to a folder that has no index of its own.
+        let strays = inventory.current().filter(|holding| holding.has_deletes && !holding.has_index());
+        let strays = strays.map(|Holding { files, .. }| (files.disk().clone(), files.in_index_dir("ecj")));
+        inventory.indexes().into_iter().map(beside).chain(strays).collect()
+    }
+
+    /// Marks one delete in each `.ecx`, or else all that are not marked yet. The journal has them either way.
+    pub(crate) fn mark_in_indexes(&self, only: Option<NeedleId>) {
+        let mark = |(disk, journal): &(Disk, PathBuf)| {
+            let Some(file) = disk.open_if_present(&journal.with_extension("ecx"), Open::Update)? else {
+                return Ok(());
+            };
+            let index = SortedIndex::open(file)?;
+            only.map_or_else(|| index.mark_all_deleted(|id| self.contains(id)), |id| index.mark_deleted(id))
+        };
+        for error in self.copies.iter().filter(|_| self.count() > 0).map(mark).filter_map(Result::err) {
+            tracing::warn!("Go before 4.21 would not see a delete: {error}");
+        }
     }
 
     /// The whole entries of one file.
@@ -78,12 +108,39 @@ impl Journal {
 }
 
 impl Inventory {
+    /// The deletes that are marked in another copy of the `.ecx` than the one in use, which is where Go's rebuild
+    /// leaves those of a journal. Large copies that nothing has written to since they were made are not read.
+    fn marked_in_rivals(&self) -> HashSet<NeedleId> {
+        let (Ok((files, path, chosen)), mut marked) = (self.index(), HashSet::new()) else {
+            return HashSet::new();
+        };
+        let entries = |files: &ShardFiles, path| {
+            files
+                .disk()
+                .open(path, Open::Read)
+                .and_then(|file| SortedIndex::open(file)?.rows())
+                .unwrap_or_default()
+        };
+        let mut ours = None;
+        for (rival, other, stat) in self.indexes() {
+            if other != path && (stat.modified != chosen.modified || stat.len <= SMALL_INDEX_LEN) {
+                // An id may have been written again since an earlier encode deleted it.
+                let pairs =
+                    ours.get_or_insert_with(|| entries(files, path)).iter().zip(entries(rival, other));
+                let deletes =
+                    pairs.filter(|(ours, it)| ours.size != -1 && *it == Row::delete(ours.id, ours.offset));
+                marked.extend(deletes.map(|(ours, _)| ours.id));
+            }
+        }
+        marked
+    }
+
     /// The deletes that Go has folded into any `.ecx` here, and that would be lost with that file.
     pub(crate) fn folded_deletes(&self) -> disk::Result<HashSet<NeedleId>> {
         let mut ids = HashSet::new();
         for (files, path, _) in self.indexes() {
             let index = SortedIndex::open(files.disk().open(path, Open::Read)?)?;
-            index.for_each(|row| ids.extend((row.size < 0).then_some(row.id)))?;
+            index.for_each(|row| ids.extend((row.size == -1).then_some(row.id)))?;
         }
         Ok(ids)
     }

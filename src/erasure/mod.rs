@@ -4,6 +4,8 @@
 //! that fails or is cancelled leaves nothing behind.
 
 mod arrival;
+mod audit;
+mod blame;
 mod blocks;
 mod codec;
 mod decode;
@@ -12,10 +14,13 @@ mod error;
 mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod holding;
 mod index;
 mod inventory;
 mod journal;
+mod local;
 mod mounted;
+mod plain;
 mod plan;
 mod rebuild;
 mod scrub;
@@ -30,10 +35,12 @@ pub(crate) use codec::Recipe;
 pub(crate) use encode::{Original, encode};
 pub(crate) use error::Error;
 pub(crate) use files::ShardFiles;
+pub(crate) use holding::Holding;
 pub(crate) use index::SortedIndex;
-pub(crate) use inventory::{Holding, Inventory};
+pub(crate) use inventory::{Disposal, Inventory};
 pub(crate) use journal::Journal;
 pub(crate) use mounted::{EncodedVolume, Shard};
+pub(crate) use plain::{Lineage, PlainCopy};
 pub(crate) use plan::{Step, plan};
 pub(crate) use scrub::Findings;
 

@@ -2,9 +2,9 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use super::{Holding, Inventory, Journal, Result, ShardFiles, SortedIndex};
+use super::{Holding, Inventory, Journal, PlainCopy, Result, SortedIndex, local::LocalShards};
 use crate::{
-    disk::{self, Fault, File, Open},
+    disk::{self, Fault, File, Open, Stat},
     format::{Encoding, Extent, Layout, NeedleId, Row, ShardId, ShardSet, VolumeName},
 };
 
@@ -19,8 +19,12 @@ pub(crate) struct EncodedVolume {
     /// By disk, and then by id. Those of an earlier encode are reported, so that the shell can remove them, but
     /// never read.
     pub(crate) shards: Vec<Shard>,
-    /// The folders that also had a plain volume of this name when this was made.
-    pub(crate) plain_copies: Vec<ShardFiles>,
+    /// Shards of the current encode that are cut short. They are not reported, but what they have is read.
+    pub(crate) remnants: Vec<Shard>,
+    /// The plain volumes of this name on this server, mounted or not, when they were last compared.
+    pub(crate) plain_copies: Vec<PlainCopy>,
+    /// The encode was given up before its shards were dealt out, and the volume has moved on. No master is told.
+    pub(crate) is_abandoned: bool,
 }
 
 #[derive(Clone)]
@@ -28,6 +32,7 @@ pub(crate) struct Shard {
     pub(crate) id: ShardId,
     pub(crate) disk_id: u32,
     pub(crate) encoded_at_ns: i64,
+    pub(crate) is_current: bool,
     pub(crate) len: u64,
     pub(crate) file: File,
     /// Why it is out of service, apart from the state of its whole folder.
@@ -39,36 +44,67 @@ impl EncodedVolume {
     pub(crate) fn open(inventory: &Inventory, wanted: impl Fn(&Holding) -> ShardSet) -> Result<Self> {
         let (files, path, _) = inventory.index()?;
         let index = SortedIndex::open(files.disk().open(path, Open::Read)?)?;
-        let mut shards = Vec::new();
+        let (mut shards, mut remnants) = (Vec::new(), Vec::new());
         for holding in &inventory.holdings {
-            let (files, wanted) = (&holding.files, wanted(holding));
+            let (files, wanted, complete) = (&holding.files, wanted(holding), inventory.complete_in(holding));
+            let (disk_id, is_current) = (files.disk_id, inventory.is_current(holding));
             let encoded_at_ns = inventory.encoding_in(holding).encoded_at_ns;
-            for id in inventory.complete_in(holding).iter().filter(|&id| wanted.contains(id)) {
-                let len = holding.shards[&id].len;
+            for (&id, &Stat { len, .. }) in &holding.shards {
+                let kind = match complete.contains(id) {
+                    true if wanted.contains(id) => &mut shards,
+                    false if is_current && len > 0 => &mut remnants,
+                    _ => continue,
+                };
                 match files.disk().open(&files.shard(id), Open::Read) {
-                    Ok(file) => shards.push(Shard {
-                        id,
-                        disk_id: files.disk_id,
-                        encoded_at_ns,
-                        len,
-                        file,
-                        fault: None,
-                    }),
+                    Ok(file) => {
+                        kind.push(Shard { id, disk_id, encoded_at_ns, is_current, len, file, fault: None })
+                    }
                     Err(error) => tracing::error!("{error}"),
                 }
             }
         }
         let encoding = inventory.encoding();
-        let plain = inventory.holdings.iter().filter(|holding| holding.dat.is_some());
+        let longest = shards.iter().filter(|shard| shard.is_current).map(|shard| shard.len).max();
         Ok(Self {
             name: inventory.name.clone(),
-            shard_len: encoding.shard_len().or(shards.iter().map(|shard| shard.len).max()).unwrap_or(0),
+            shard_len: encoding.block_len.or(encoding.shard_len().max(longest)).unwrap_or(0),
             journal: Arc::new(Journal::open(inventory)?),
-            plain_copies: plain.map(|holding| holding.files.clone()).collect(),
+            plain_copies: Vec::new(),
+            is_abandoned: false,
             encoding,
             index,
             shards,
+            remnants,
         })
+    }
+
+    /// Takes up what a comparison with the plain volumes has shown. Too few shards to stand alone are part of a
+    /// volume that other servers have the rest of, whatever has become of a replica here.
+    pub(crate) fn beside(self, plain_copies: Vec<PlainCopy>) -> Self {
+        let is_abandoned = self.stands_alone() && plain_copies.iter().any(PlainCopy::has_moved_on);
+        Self { plain_copies, is_abandoned, ..self }
+    }
+
+    fn stands_alone(&self) -> bool {
+        self.local().len() >= self.encoding.ratio.needed()
+    }
+
+    /// Whether a `.dat` here differs from the one that was encoded, with nothing to show that it is the later.
+    pub(crate) fn has_doubtful_copy(&self) -> bool {
+        let is_doubtful =
+            |copy: &PlainCopy| copy.revision.is_some() && !copy.is_covered() && !copy.has_moved_on();
+        self.stands_alone() && self.plain_copies.iter().any(is_doubtful)
+    }
+
+    /// Whether the shards may answer for this needle in place of any plain volume here.
+    pub(crate) fn may_answer_for(&self, id: NeedleId) -> bool {
+        self.plain_copies.iter().all(|copy| copy.agrees_on(id))
+    }
+
+    pub(super) fn local_shards(&self) -> LocalShards {
+        let current = self.shards.iter().rev().filter(|shard| shard.is_current);
+        let files = current.map(|shard| (shard.id, shard.file.clone())).collect();
+        LocalShards { encoding: self.encoding, shard_len: self.shard_len, files }
     }
 
     /// Whether a read has failed in a way that should be looked into.
@@ -89,7 +125,7 @@ impl EncodedVolume {
 
     /// A shard of the current encode.
     pub(crate) fn shard(&self, id: ShardId) -> Option<&Shard> {
-        self.shards.iter().find(|shard| shard.id == id && shard.encoded_at_ns == self.encoding.encoded_at_ns)
+        self.shards.iter().find(|shard| shard.id == id && shard.is_current)
     }
 
     /// The shards of the current encode.
@@ -115,8 +151,36 @@ impl EncodedVolume {
     /// The data shards that a record lies in. `None` if it would end beyond them, as only a damaged row says.
     pub(crate) fn shards_of(&self, extent: Extent) -> Option<ShardSet> {
         let end = extent.end(self.encoding.version);
-        let len = self.encoding.dat_len.unwrap_or(self.shard_len * self.encoding.ratio.needed() as u64);
-        (end <= len).then(|| self.layout().shards(extent.offset..end))
+        let capacity = self.shard_len * self.encoding.ratio.needed() as u64;
+        (end <= capacity).then(|| self.layout().shards(extent.offset..end))
+    }
+
+    /// The entries that must lead to their records for the index to count as proven around `id`. `None` if it is
+    /// known to be damaged.
+    pub(crate) fn entries_to_check(
+        &self,
+        inventory: &Inventory,
+        id: NeedleId,
+    ) -> disk::Result<Option<Vec<Row>>> {
+        if let Ok(Some(sums)) = inventory.sums()
+            && sums.covers_index()
+        {
+            return Ok(sums.vouches_for_index(&self.index.rows()?).then(Vec::new));
+        }
+        Ok(self.index.sample(id)?.filter(|sample| sample.is_sorted_by(|a, b| a.id < b.id)))
+    }
+
+    /// The expiry of the `.vif`, unless the shards here show it to be too early: it may be that of an earlier
+    /// encode, or have come from a slow clock. 0 is never.
+    pub(crate) fn confirmed_expiry(&self) -> u64 {
+        let (shards, stated) = (self.local_shards(), self.encoding.expires_at);
+        let Ok(superblock) = shards.superblock() else { return stated };
+        let Some(ttl) = superblock.ttl.duration() else { return 0 };
+        // A vacuum sorts records by id, so the newest may be anywhere.
+        let entries = self.index.rows().unwrap_or_default();
+        let tails = entries.iter().filter_map(|entry| shards.tail_of(entry.id, entry.live()?).ok()?);
+        let newest = tails.map(|tail| tail.append_at_ns / 1_000_000_000).max();
+        stated.max(newest.map_or(0, |newest| newest + ttl.as_secs()))
     }
 
     pub(crate) fn has_expired(&self, now: SystemTime) -> bool {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{Holding, Inventory};
+use super::{Holding, Inventory, PlainCopy};
 use crate::{
     disk::Stat,
     format::{ShardSet, Superblock},
@@ -14,7 +14,7 @@ const EMPTY_SHARD_LIFETIME: Duration = Duration::from_secs(3600);
 /// What is done in one folder. Afterwards every complete shard that has an index is mounted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Step {
-    /// Delete the shards and their index: the encode never finished, and its source is here.
+    /// Move the shards and their index to `salvage/`: the encode never finished, and its `.dat` is here.
     pub(crate) discard: bool,
     pub(crate) delete_empty: ShardSet,
     /// Delete the `.dat` and the `.idx`, which hold nothing and would pass for the volume.
@@ -32,14 +32,15 @@ impl Step {
 }
 
 /// One step for each of the inventory's holdings.
-pub(crate) fn plan(inventory: &Inventory, now: SystemTime) -> Vec<Step> {
+pub(crate) fn plan(inventory: &Inventory, plain: &[PlainCopy], now: SystemTime) -> Vec<Step> {
     let is_old = |stat: &Stat| now.duration_since(stat.modified).is_ok_and(|age| age > EMPTY_SHARD_LIFETIME);
     let step = |holding: &Holding| {
-        if is_abandoned(inventory, holding) {
+        if is_unfinished(inventory, holding) {
             return Step { discard: true, ..Step::default() };
         }
-        let is_stub = holding.dat.is_some_and(|dat| !holds_needles(dat));
-        let is_current = inventory.current().any(|other| other.files.disk_id == holding.files.disk_id);
+        let is_covered = plain.iter().any(|it| it.files.disk_id == holding.files.disk_id && it.is_covered());
+        let is_stub = is_covered && holding.dat.is_some_and(|dat| !holds_needles(dat));
+        let is_current = inventory.is_current(holding);
         let mounts = inventory.index().is_ok() && !inventory.complete_in(holding).is_empty();
         let empty = holding.shards.iter().filter(|(_, stat)| stat.len == 0 && is_old(stat));
         Step {
@@ -47,7 +48,7 @@ pub(crate) fn plan(inventory: &Inventory, now: SystemTime) -> Vec<Step> {
             delete_empty: empty.map(|(&id, _)| id).collect(),
             delete_stub: is_stub && holding.recorded().is_some(),
             copy_index: mounts && is_current && (!holding.has_index() || inventory.has_record_for(holding)),
-            hide_dat: is_stub || (mounts && !has_moved_on(inventory, holding)),
+            hide_dat: is_stub || (mounts && is_current && is_covered),
         }
     };
     inventory.holdings.iter().map(step).collect()
@@ -57,29 +58,13 @@ fn holds_needles(dat: Stat) -> bool {
     dat.len > Superblock::LEN as u64
 }
 
-/// Whether a folder's shards are of no use, and a `.dat` on this server has all that they could hold.
-fn is_abandoned(inventory: &Inventory, holding: &Holding) -> bool {
+/// Whether a folder's shards cannot be used, and the `.dat` beside them is long enough to be their source.
+fn is_unfinished(inventory: &Inventory, holding: &Holding) -> bool {
     // No `.dat` has the deletes that Go made after encoding it.
     if holding.shards.is_empty() || inventory.unreadable.is_some() || holding.has_deletes {
         return false;
     }
-    let encoding = inventory.encoding_in(holding);
-    if let Some(dat) = holding.dat.filter(|&dat| holds_needles(dat)) {
-        let unusable = inventory.complete_in(holding).is_empty() || inventory.indexes().is_empty();
-        return unusable && dat.len >= encoding.dat_len.unwrap_or(0);
-    }
-    // A few shards on another disk than their source: the server stopped while they were being dealt out.
-    let complete = inventory.holdings.iter().map(|other| inventory.complete_in(other));
-    let is_source = |dat: Stat| holds_needles(dat) && Some(dat.len) == encoding.dat_len;
-    complete.fold(ShardSet::default(), ShardSet::union).len() < encoding.ratio.needed()
-        && inventory.holdings.iter().any(|other| other.dat.is_some_and(is_source))
-}
-
-/// Whether the `.dat` may hold writes that the shards beside it lack. A shorter one has been vacuumed or decoded.
-fn has_moved_on(inventory: &Inventory, holding: &Holding) -> bool {
-    let Some(dat) = holding.dat else { return true };
-    match inventory.encoding_in(holding).dat_len {
-        Some(encoded) if dat.len >= encoded => dat.len > encoded,
-        _ => holding.shards.values().all(|shard| dat.modified > shard.modified),
-    }
+    let is_unusable = inventory.complete_in(holding).is_empty() || inventory.indexes().is_empty();
+    let encoded_len = inventory.encoding_in(holding).dat_len.unwrap_or(0);
+    is_unusable && holding.dat.is_some_and(|dat| holds_needles(dat) && dat.len >= encoded_len)
 }

@@ -115,17 +115,6 @@ impl EncodedVolume {
         Ok(findings)
     }
 
-    /// Those of `shards` that the `.ecsum` does not prove to be as they were made.
-    pub(super) fn doubtful(
-        &self,
-        inventory: &Inventory,
-        shards: ShardSet,
-        cancel: &CancellationToken,
-    ) -> Result<ShardSet> {
-        let Ok(Some(sums)) = inventory.sums() else { return Ok(shards) };
-        Ok(sums.mismatches(&self.sum(sums, shards, ShardSet::default(), &Throttle::default(), cancel)?))
-    }
-
     /// The checksums of the local shards `read`, and those that the shards `compute` have if these are right.
     fn sum(
         &self,
@@ -141,6 +130,8 @@ impl EncodedVolume {
             throttle.pace_blocking(piece.len());
             self.shard(id).expect("only local shards are read").file.read_exact(piece, offset)
         };
-        Sweep { ratio, read, compute, shard_len, summed_block_len, cancel }.run(fill, |_, _, _| Ok(()))
+        Ok(Sweep { ratio, read, compute, shard_len, summed_block_len, cancel }
+            .run(fill, |_, _, _| Ok(()))?
+            .sums)
     }
 }

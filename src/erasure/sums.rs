@@ -6,16 +6,23 @@ use bytes::{Buf, BufMut};
 use prost::Message;
 
 use crate::{
-    format::{Crc, EcShardConfig, Ratio, ShardId, ShardSet},
+    format::{Crc, CrcHasher, EcShardConfig, Ratio, Row, ShardId, ShardSet},
     proto::volume_server_pb::{self as pb, ChecksumAlgorithm, EcBitrotProtection, EcShardChecksums},
 };
 
 /// The magic word, and the format's number.
 const MAGIC: &[u8] = b"ECSU\0\x01";
+/// Go fills `encode_uuid` at random and never reads it. Ours starts with this, and goes on with the checksum of the
+/// `.ecx` and four random bytes.
+const CHECKED: &[u8] = b"checked1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the .ecsum is malformed: {0}")]
 pub(crate) struct BadSums(&'static str);
+
+impl BadSums {
+    pub(super) const UNREADABLE: Self = Self("it cannot be read");
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct ShardSum {
@@ -32,10 +39,40 @@ pub(super) struct Sums {
     pub(super) block_len: u64,
     /// Has every shard of the ratio.
     pub(super) shards: ShardSums,
+    /// They are of the bytes that an encode made, or of bytes that parity or the needles' checksums confirmed. Any
+    /// others may be the sums of rot.
+    pub(super) is_checked: bool,
+    /// Of the `.ecx` that the encode wrote, or 0.
+    index: Crc,
 }
 
 impl Sums {
     pub(super) const USUAL_BLOCK_LEN: u64 = 16 << 20;
+
+    pub(super) fn checked(
+        config: EcShardConfig,
+        block_len: u64,
+        shards: ShardSums,
+        index: Option<&[Row]>,
+    ) -> Self {
+        Self {
+            config,
+            block_len,
+            shards,
+            is_checked: true,
+            index: index.map(checksum_of).unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn covers_index(&self) -> bool {
+        self.index != Crc(0)
+    }
+
+    pub(super) fn vouches_for_index(&self, entries: &[Row]) -> bool {
+        self.covers_index()
+            && entries.iter().all(|entry| entry.size >= -1)
+            && self.index == checksum_of(entries)
+    }
 
     /// `None` if they are the sums of files that end in `.vN`.
     pub(super) fn parse(bytes: &[u8]) -> Result<Option<Self>, BadSums> {
@@ -66,7 +103,9 @@ impl Sums {
         if shards.keys().copied().collect::<ShardSet>() != Ratio::of(config).all() {
             return Err(BadSums("it does not cover every shard"));
         }
-        Ok(Some(Self { config, block_len, shards }))
+        let index = message.encode_uuid.strip_prefix(CHECKED).and_then(<[u8]>::first_chunk);
+        let (is_checked, index) = (index.is_some(), Crc(index.copied().map_or(0, u32::from_be_bytes)));
+        Ok(Some(Self { config, block_len, shards, is_checked, index }))
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
@@ -75,13 +114,17 @@ impl Sums {
             covered_size: sum.len.cast_signed(),
             block_crc32c: sum.blocks.iter().flat_map(|crc| crc.0.to_le_bytes()).collect(),
         };
+        let mut encode_uuid = uuid::Uuid::new_v4().into_bytes();
+        if self.is_checked {
+            encode_uuid[..12].copy_from_slice(&[CHECKED, &self.index.0.to_be_bytes()].concat());
+        }
         let message = EcBitrotProtection {
             algorithm: ChecksumAlgorithm::ChecksumCrc32c.into(),
             block_size: self.block_len as u32,
             generation: 0,
             ec_shard_config: Some(self.config.into()),
             shards: self.shards.iter().map(entry).collect(),
-            encode_uuid: uuid::Uuid::new_v4().as_bytes().to_vec().into(),
+            encode_uuid: encode_uuid.to_vec().into(),
         };
         Self::seal(&message.encode_to_vec())
     }
@@ -99,6 +142,18 @@ impl Sums {
     pub(super) fn mismatches(&self, found: &ShardSums) -> ShardSet {
         found.iter().filter(|&(id, sum)| self.shards.get(id) != Some(sum)).map(|(&id, _)| id).collect()
     }
+}
+
+/// Without the sizes, which deletes overwrite, and in neither offset width.
+fn checksum_of(entries: &[Row]) -> Crc {
+    let mut hasher = CrcHasher::new();
+    for entries in entries.chunks(4096) {
+        let pairs = entries
+            .iter()
+            .map(|entry| (u128::from(entry.id.0) << 64 | u128::from(entry.offset)).to_be_bytes());
+        hasher.update(pairs.collect::<Vec<_>>().as_flattened());
+    }
+    hasher.finish()
 }
 
 impl From<pb::EcShardConfig> for EcShardConfig {
@@ -126,7 +181,12 @@ mod tests {
         let config =
             EcShardConfig { data_shards: 10, parity_shards: 4, block_size: 17 << 20, encode_ts_ns: 0 };
         let shards = Ratio::USUAL.all().iter().map(sum).collect();
-        let mut sums = Sums { config, block_len: Sums::USUAL_BLOCK_LEN, shards };
+        let mut sums = Sums::checked(
+            config,
+            Sums::USUAL_BLOCK_LEN,
+            shards,
+            Some(&[Row::delete(crate::format::NeedleId(1), 8)]),
+        );
         let bytes = sums.to_bytes();
         assert_eq!(Sums::parse(&bytes), Ok(Some(sums.clone())));
         for at in 0..bytes.len() {

@@ -1,9 +1,11 @@
-//! One pass along a set of shards: read some, compute others from them, and checksum all, a piece at a time.
+//! One pass along a set of shards, a piece at a time: read some, compute others from them, and checksum all.
+//! Those that are read beyond what the computing needs are compared with what the first ones say they hold.
 
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Error, Recipe, Result,
+    local::LocalShards,
     sums::{ShardSum, ShardSums},
 };
 use crate::{
@@ -27,23 +29,41 @@ pub(super) struct Sweep<'a> {
     pub(super) cancel: &'a CancellationToken,
 }
 
-impl Sweep<'_> {
+pub(super) struct Swept {
+    pub(super) sums: ShardSums,
+    /// The first offset at which the shards that were read contradict each other.
+    pub(super) disagreement: Option<u64>,
+}
+
+impl<'a> Sweep<'a> {
+    /// Reads all of `shards`, and computes none.
+    pub(super) fn over(shards: &LocalShards, summed_block_len: u64, cancel: &'a CancellationToken) -> Self {
+        let (ratio, read, shard_len) = (shards.encoding.ratio, shards.ids(), shards.shard_len);
+        Self { ratio, read, compute: ShardSet::default(), shard_len, summed_block_len, cancel }
+    }
+
+    pub(super) fn read_only(&self, shards: &LocalShards) -> Result<Swept> {
+        self.run(|id, piece, offset| shards.files[&id].read_exact(piece, offset), |_, _, _| Ok(()))
+    }
+
     /// Has `fill` read each piece of a shard, and shows `emit` each computed one, with their offsets.
     pub(super) fn run(
         &self,
         mut fill: impl FnMut(ShardId, &mut [u8], u64) -> disk::Result<()>,
         mut emit: impl FnMut(ShardId, &[u8], u64) -> disk::Result<()>,
-    ) -> Result<ShardSums> {
+    ) -> Result<Swept> {
         let numbers = |shards: ShardSet| shards.iter().map(ShardId::number);
         let from: Vec<_> = numbers(self.read).take(self.ratio.needed()).collect();
-        let recipe = Recipe::new(&from, &numbers(self.compute).collect::<Vec<_>>());
+        let spare: ShardSet = self.read.iter().skip(from.len()).collect();
+        let recipe = Recipe::new(&from, &numbers(self.compute).chain(numbers(spare)).collect::<Vec<_>>());
 
-        let ids: Vec<_> = self.read.iter().chain(self.compute.iter()).collect();
+        let ids: Vec<_> = self.read.iter().chain(self.compute.iter()).chain(spare.iter()).collect();
         let mut storage = vec![0; ids.len() * STRIDE + CACHE_LINE];
         let start = storage.as_ptr().align_offset(CACHE_LINE);
         let lane = |(id, buffer)| Lane { id, buffer, hasher: CrcHasher::new(), sum: ShardSum::default() };
         let mut lanes: Vec<_> = ids.into_iter().zip(storage[start..].chunks_mut(STRIDE)).map(lane).collect();
 
+        let mut disagreement = None;
         for offset in (0..self.shard_len).step_by(PIECE_LEN) {
             if self.cancel.is_cancelled() {
                 return Err(Error::Cancelled);
@@ -59,13 +79,25 @@ impl Sweep<'_> {
                 &read[..from.len()].iter().map(|lane| &lane.buffer[..len]).collect::<Vec<_>>(),
                 &mut computed.iter_mut().map(|lane| &mut lane.buffer[..len]).collect::<Vec<_>>(),
             );
+            let (computed, expected) = computed.split_at_mut(self.compute.len());
+            if disagreement.is_none() {
+                let pairs = read[from.len()..].iter().zip(&*expected);
+                let differences =
+                    pairs.filter_map(|(a, b)| first_difference(&a.buffer[..len], &b.buffer[..len]));
+                disagreement = differences.min().map(|at| offset + at as u64);
+            }
             for lane in computed {
                 lane.add_to_sum(len, self);
                 emit(lane.id, &lane.buffer[..len], offset)?;
             }
         }
-        Ok(lanes.into_iter().map(|lane| (lane.id, lane.sum)).collect())
+        lanes.truncate(self.read.len() + self.compute.len());
+        Ok(Swept { sums: lanes.into_iter().map(|lane| (lane.id, lane.sum)).collect(), disagreement })
     }
+}
+
+fn first_difference(a: &[u8], b: &[u8]) -> Option<usize> {
+    if a == b { None } else { a.iter().zip(b).position(|(a, b)| a != b) }
 }
 
 /// One shard's place in a sweep.

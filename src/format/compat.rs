@@ -57,8 +57,12 @@ pub(crate) enum Feature {
     ShardsByDisk,
     /// A request to delete a tiered volume says whether its object is to stay.
     KeepRemoteData,
+    /// Reads of shards heed the `.ecj`. Before, a delete had to be marked in the `.ecx`.
+    JournalReads,
     /// `cluster.check` no longer has volume servers ping each other.
     PingsOnlyMasters,
+    /// The `.ecsum`. 4.09 takes it for a shard, and then never removes the `.ecx` and the `.ecj`.
+    ShardChecksums,
     /// `encodeTsNs` in a `.vif`, and in calls about shards.
     EncodeTime,
     /// `readOnlyCanDelete` in a `.vif`.
@@ -78,6 +82,8 @@ impl Feature {
             Self::ShardRatio => Release::new(4, 0),
             Self::ShardsByDisk => Release::new(4, 22),
             Self::KeepRemoteData | Self::PingsOnlyMasters => Release::new(4, 24),
+            Self::JournalReads => Release::new(4, 21),
+            Self::ShardChecksums => Release::new(4, 31),
             Self::EncodeTime => Release::new(4, 33),
             Self::DeleteOnlyMark => Release::new(4, 42),
             Self::ContiguousShards => Release::new(4, 45),

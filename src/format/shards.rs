@@ -210,8 +210,18 @@ impl Encoding {
         self.block_len.is_some_and(|len| len > SMALL_BLOCK)
     }
 
+    /// Shards of one small block are the same in both layouts.
     pub(crate) fn is_laid_out_like(&self, other: &Self) -> bool {
-        (self.ratio, self.block_len) == (other.ratio, other.block_len)
+        let shape = |it: &Self| (it.ratio, it.block_len.filter(|&len| len != SMALL_BLOCK));
+        shape(self) == shape(other)
+    }
+
+    /// Whether nothing shows the two to be of different encodes. Times only name an encode here, and releases
+    /// before 4.33 record none. A length alone may be a damaged one.
+    pub(crate) fn may_be(&self, other: &Self) -> bool {
+        let same_len = self.dat_len.zip(other.dat_len).is_none_or(|(ours, theirs)| ours == theirs);
+        self.encoded_at_ns == other.encoded_at_ns
+            || (same_len && (self.encoded_at_ns == 0 || other.encoded_at_ns == 0))
     }
 
     /// The ratio and the layout, without the time.
@@ -270,6 +280,13 @@ impl Layout {
         self.spans(range).map(|span| span.shard).collect()
     }
 
+    /// Where in the `.dat` the byte at `offset` of a data shard is from.
+    pub(crate) fn dat_offset(self, shard: ShardId, offset: u64) -> u64 {
+        let block = if offset < self.large_rows * self.large_block { self.large_block } else { SMALL_BLOCK };
+        let within = offset % block;
+        (offset - within) * self.data_shards + u64::from(shard.0) * block + within
+    }
+
     fn rest_of_block(self, dat_offset: u64) -> Span {
         let in_large_rows = self.large_rows * self.large_block;
         let (start, block, offset) = match dat_offset.checked_sub(in_large_rows * self.data_shards) {
@@ -317,6 +334,18 @@ mod tests {
         assert_eq!(spans(over.layout(GIB + MIB), 10 * GIB - 8, 16), [(9, GIB - 8, 8), (0, GIB, 8)]);
         assert_eq!(older(0).layout(GIB), under.layout(GIB));
         assert_eq!(older(0).layout(GIB + MIB), over.layout(GIB + MIB));
+    }
+
+    #[test]
+    fn every_byte_of_a_data_shard_leads_back_to_its_place_in_the_dat() {
+        let contiguous = Encoding { block_len: Some(3 * MIB), ..older(25_000_000) };
+        for encoding in [contiguous, older(25_000_000), older(21 * GIB)] {
+            let (layout, len) = (encoding.layout(0), encoding.dat_len.unwrap());
+            for at in (0..len).step_by((len / 997) as usize) {
+                let span = layout.rest_of_block(at);
+                assert_eq!(layout.dat_offset(span.shard, span.offset), at);
+            }
+        }
     }
 
     #[test]

@@ -75,6 +75,17 @@ impl Store {
 
     /// Unmounting a volume that is not mounted changes nothing.
     pub(crate) fn unmount(&self, id: VolumeId) -> Result<(), StoreError> {
+        if self.volume(id).is_err() {
+            return Ok(());
+        }
+        // Shards answer from the moment that it has gone, and it takes writes until then.
+        self.compare_shards(id);
+        let outcome = self.unmount_plain(id);
+        self.compare_shards(id);
+        outcome
+    }
+
+    pub(super) fn unmount_plain(&self, id: VolumeId) -> Result<(), StoreError> {
         let _claim = self.claims.claim(id);
         let Ok(volume) = self.volume(id) else { return Ok(()) };
         self.edit_volumes(|volumes| drop(volumes.remove(&id)));
@@ -101,8 +112,19 @@ impl Store {
 
     /// Returns a tiered volume's object, which is still there.
     pub(crate) fn delete(&self, id: VolumeId, condition: DeleteIf) -> Result<Option<RemoteFile>, StoreError> {
+        let volume = self.volume(id).map_err(|_| StoreError::NotOnDisk(id))?;
+        if !condition.holds(&volume.status()) {
+            return Err(StoreError::NotEmpty(id));
+        }
+        self.hand_over_to_shards(&volume)?;
+        let outcome = self.delete_plain(volume.name(), condition);
+        self.compare_shards(id);
+        outcome
+    }
+
+    fn delete_plain(&self, name: &VolumeName, condition: DeleteIf) -> Result<Option<RemoteFile>, StoreError> {
         const REASON: &str = "the volume was deleted on request";
-        let name = self.volume(id).map_err(|_| StoreError::NotOnDisk(id))?.name().clone();
+        let id = name.id;
         let destroyed = self.destroy_if(id, |status| condition.holds(status), REASON)?;
         let object = destroyed.ok_or(StoreError::NotEmpty(id))?.remote_file();
         // A second copy on another disk would bring the volume back at the next start.
@@ -114,7 +136,7 @@ impl Store {
                 }
             }
         }
-        self.release_indexes(|other| *other == name);
+        self.release_indexes(|other| other == name);
         Ok(object)
     }
 

@@ -204,6 +204,7 @@ impl Store {
                 }
             };
             self.unloadable.lock().remove(&id);
+            self.align_with_shards(&volume);
             self.index_memory.admit(&volume);
             for (other, name) in &candidates[at + 1..] {
                 if other.files(name.clone()).exist().unwrap_or(false) {

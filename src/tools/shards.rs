@@ -50,7 +50,7 @@ fn check_inventory(
             );
         }
     }
-    let stale = volume.shards.iter().filter(|shard| shard.encoded_at_ns != volume.encoding.encoded_at_ns);
+    let stale = volume.shards.iter().filter(|shard| !shard.is_current);
     stale.for_each(|shard| {
         report.note("stale", format_args!("{:?} is of an earlier encode", shard.file.path()))
     });

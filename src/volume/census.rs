@@ -7,10 +7,9 @@ use super::{
     append::{Change, Kind},
     audit::Audit,
     checkpoint::{Checkpoint, Pace},
-    dat::Dat,
 };
 use crate::{
-    disk::{self, File},
+    disk::File,
     format::{Cookie, Crc, NeedleId, NewNeedle, OffsetWidth, Row, Superblock},
 };
 
@@ -23,16 +22,6 @@ pub(crate) struct Census {
     pub(crate) width: OffsetWidth,
     /// The last row for each id, deletes included, sorted by id.
     pub(crate) rows: Vec<Row>,
-}
-
-impl Census {
-    /// The live needle that was written last, and its append time, which is 0 where a record has none.
-    pub(crate) fn last_write(&self) -> disk::Result<Option<(NeedleId, u64)>> {
-        let live = self.rows.iter().filter(|row| row.live().is_some());
-        let Some(&row) = live.max_by_key(|row| row.offset) else { return Ok(None) };
-        let record = Dat::new(self.dat.clone(), self.dat_len, self.superblock).record_of(row)?;
-        Ok(record.map(|record| (row.id, record.append_at_ns())))
-    }
 }
 
 impl Volume {

@@ -62,12 +62,25 @@ fn after_a_power_cut_an_encode_is_whole_or_is_discarded() {
             assert_eq!(inventory.complete_in(&inventory.holdings[0]), ShardSet(0b11), "step {step}");
             assert_eq!(disk.content("/disk0/7.ec01")[4090..4100], [[0x5a; 6].as_slice(), &[0; 4]].concat());
         } else {
-            assert!(!done && plan(&inventory, std::time::UNIX_EPOCH)[0].discard == inventory.has_shards());
+            assert!(
+                !done && plan(&inventory, &[], std::time::UNIX_EPOCH)[0].discard == inventory.has_shards()
+            );
         }
         if done {
             break;
         }
     }
+}
+
+#[test]
+fn a_volume_that_has_outgrown_its_offsets_is_not_encoded() {
+    let (disk, width) = (with_dat(), OffsetWidth::Four);
+    let dat = disk.disk().open(DAT.as_ref(), Open::Read).unwrap();
+    let original = Original { dat, dat_len: width.max_volume_len() + 8, rows: vec![], width };
+    let encoding = Encoding::of(&VolumeInfo::default());
+    let outcome = encode(&original, encoding, &files(&disk, 0), &CancellationToken::new());
+    assert!(matches!(outcome, Err(Error::Outgrown(_))));
+    assert_eq!(listing(&disk), "7.dat");
 }
 
 #[test]
@@ -77,9 +90,9 @@ fn a_failed_rebuild_leaves_no_shard() {
     disk.disk().remove("/disk0/7.ec00".as_ref()).unwrap();
     let before = listing(&disk);
     disk.inject(3, Fault::Once(ErrorKind::StorageFull));
-    assert!(survey(&disk).rebuild(false, &cancel).is_err());
+    assert!(survey(&disk).rebuild(true, &cancel).is_err());
     assert_eq!(listing(&disk), before);
-    assert_eq!(survey(&disk).rebuild(false, &cancel).unwrap(), ShardSet(0b01));
+    assert_eq!(survey(&disk).rebuild(true, &cancel).unwrap(), ShardSet(0b01));
 }
 
 #[test]

@@ -29,9 +29,10 @@ pub(in crate::grpc) async fn read(
     let absent = || Status::unknown(format!("not found ec shard {id}.{shard}"));
     let volume = node.store().encoded(id).ok_or_else(absent)?;
     let copies = volume.shards.iter().filter(|copy| copy.id == shard);
-    let copy = copies.max_by_key(|copy| copy.encoded_at_ns).ok_or_else(absent)?.clone();
+    let copy = copies.max_by_key(|copy| (copy.is_current, copy.encoded_at_ns)).ok_or_else(absent)?.clone();
     let encode_ts_ns = copy.encoded_at_ns;
-    if ![0, encode_ts_ns].contains(&request.encode_ts_ns) {
+    // A shard with no time on record may be of any encode. The answer says so, and the caller decides.
+    if encode_ts_ns != 0 && ![0, encode_ts_ns].contains(&request.encode_ts_ns) {
         return Err(Status::unknown(format!("ec shard {id}.{shard} belongs to a different encode run")));
     }
     let is_deleted = request.file_key != 0

@@ -12,6 +12,7 @@ use std::{
 use crate::{
     cluster::ShardRead,
     config::ServerAddress,
+    disk,
     erasure::EncodedVolume,
     format::{NeedleId, ShardId, ShardSet, Span, VolumeId},
     node::{Node, NodeError},
@@ -58,7 +59,12 @@ impl Node {
                 if progress.mount.as_ptr() != Arc::as_ptr(&volume) {
                     *progress = Progress::of(&volume);
                 } else if progress.due.is_some_and(|due| due <= Instant::now()) {
-                    let is_done = self.hear_holders(&volume, &mut progress.heard, &mut silent).await;
+                    if progress.pause == FIRST_PAUSE && volume.journal.count() > 0 {
+                        let (store, id) = (self.store.clone(), volume.name.id);
+                        disk::background(move || store.mark_earlier_deletes(id)).await;
+                    }
+                    let is_done = volume.is_abandoned
+                        || self.hear_holders(&volume, &mut progress.heard, &mut silent).await;
                     progress.due = (!is_done).then(|| Instant::now() + progress.pause);
                     progress.pause = LONGEST_PAUSE.min(progress.pause * 2);
                 }

@@ -1,7 +1,9 @@
 //! Encoded volumes as the cluster has them: their shards here, on peers, and in the parity of the others.
 
+mod block;
 mod catch_up;
 mod copy;
+pub(super) mod doubts;
 mod indexes;
 mod needles;
 mod reader;
@@ -9,6 +11,7 @@ mod scrub;
 
 use std::time::{Duration, Instant};
 
+pub(super) use block::{BlockFinding, BlockRepair, pieces};
 pub(crate) use copy::ShardCopy;
 pub(super) use reader::{Means, Reader};
 pub(crate) use scrub::ShardScrub;

@@ -11,12 +11,12 @@ use futures_util::{
     future::{BoxFuture, join_all},
 };
 
-use super::{a_moment_ago, reader::Reader};
+use super::{a_moment_ago, doubts, reader::Reader};
 use crate::{
     cluster::{ClusterError, ShardHolders},
     disk::{File, Open},
-    erasure::EncodedVolume,
-    format::{Cookie, Extent, NeedleId, ShardId, ShardSet, needle::Damage},
+    erasure::{EncodedVolume, Lineage, PlainCopy},
+    format::{Cookie, Extent, NeedleId, ShardId, ShardSet, VolumeId, needle::Damage},
     node::{Node, NodeError},
     volume::{Alarm, Needle, ReadError, Source},
 };
@@ -60,6 +60,18 @@ impl Node {
         read_original(&volume, id, cookie, extent).await.ok_or(failure)
     }
 
+    /// From the shards, for a needle whose record in the plain volume beside them cannot be read.
+    pub(in crate::node) async fn read_same_write(
+        &self,
+        volume: VolumeId,
+        id: NeedleId,
+        cookie: Option<Cookie>,
+    ) -> Option<Needle> {
+        let (encoded, plain) = (self.store.encoded(volume)?, self.store.volume(volume).ok()?);
+        let needle = self.read_encoded(encoded.clone(), id, cookie, None).await.ok()?;
+        doubts::is_same_write(&encoded, &plain, &needle).await.then_some(needle)
+    }
+
     /// Returns the size that the needle had, or `None` if it was not live in the shards.
     ///
     /// Reads ask the holders of a needle's first shard whether it is deleted, so the delete fails unless those
@@ -73,6 +85,10 @@ impl Node {
         let first =
             volume.layout().spans(extent.offset..u64::MAX).next().map_or(ShardId::FIRST, |span| span.shard);
         let (volume_id, started) = (volume.name.id, Instant::now());
+        if volume.is_abandoned {
+            self.with_store(move |store| store.delete_encoded(volume_id, id)).await?;
+            return Ok(Some(extent.size));
+        }
         let mut holders = self.shard_peers.holders(volume_id, a_moment_ago()).await;
         if holders.failure.is_some() || self.tell_holders(&volume, id, &holders, first).await.is_err() {
             holders = self.shard_peers.holders(volume_id, Some(started)).await;
@@ -118,7 +134,9 @@ async fn read_original(
     cookie: Option<Cookie>,
     extent: Extent,
 ) -> Option<Needle> {
-    for files in &volume.plain_copies {
+    for PlainCopy { files, .. } in
+        volume.plain_copies.iter().filter(|it| it.agrees_on(id) && it.lineage != Lineage::Earlier)
+    {
         let (disk, path) = (files.disk().clone(), files.in_data_dir("dat"));
         if let Ok(dat) = files.disk().run(move || disk.open(&path, Open::Read)).await
             && let Ok(needle) =

@@ -11,7 +11,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{
-    FutureExt, StreamExt,
+    FutureExt, StreamExt, TryFutureExt,
     future::{BoxFuture, select_ok, try_join_all},
     stream::FuturesUnordered,
 };
@@ -23,7 +23,10 @@ use crate::{
     config::ServerAddress,
     disk::PIECE_LEN,
     erasure::{EncodedVolume, Recipe},
-    format::{Cookie, Extent, NeedleId, ShardId, ShardSet, Span},
+    format::{
+        Cookie, Extent, NeedleId, ShardId, ShardSet, Span,
+        needle::{Damage, HEADER_LEN},
+    },
     volume::{Alarm, Needle, ReadError, Source},
 };
 
@@ -109,6 +112,11 @@ impl Reader {
     }
 
     pub(super) async fn needle(self: &Arc<Self>, cookie: Option<Cookie>) -> Result<Needle, ReadError> {
+        // A plain volume takes an entry's word for an empty file, as Go does. For shards, Go asks the record.
+        let Extent { offset, size } = self.extent;
+        if size == 0 && !self.read(offset, HEADER_LEN as usize).await?.ends_with(&[0; 4]) {
+            return Err(ReadError::Damaged { offset, damage: Damage::Lengths });
+        }
         Needle::read(self.clone(), self.volume.encoding.version, self.id, cookie, self.extent).await
     }
 
@@ -146,9 +154,7 @@ impl Reader {
         match outcome {
             // The checksum would show a wiped shard too late for a streamed needle, and not at all for a range.
             Ok(Ok(bytes)) if self.means == Means::Any && bytes.iter().all(|&byte| byte == 0) => {
-                let rebuilt = self.reconstruct(read).await.unwrap_or_else(|_| bytes.clone());
-                self.on_wiped.iter().filter(|_| rebuilt != bytes).for_each(|alarm| alarm());
-                Ok(rebuilt)
+                Ok(self.instead_of_zeros(read, &bytes).await.unwrap_or(bytes))
             }
             Ok(outcome @ (Ok(_) | Err(ReadError::Deleted))) => outcome,
             Ok(Err(error)) => {
@@ -162,11 +168,24 @@ impl Reader {
         }
     }
 
+    /// What the other shards have there, if that is something else. The zeros may be right and one of the others
+    /// wrong, so it takes two different sets of them that agree.
+    async fn instead_of_zeros(&self, read: ShardRead, zeros: &Bytes) -> Option<Bytes> {
+        let (rebuilt, used) = self.reconstruct_without(read, ShardSet::default()).await.ok()?;
+        if rebuilt == zeros {
+            return None;
+        }
+        self.on_wiped.iter().for_each(|alarm| alarm());
+        let (again, _) = self.reconstruct_without(read, used.iter().next()?.into()).await.ok()?;
+        (again == rebuilt).then_some(rebuilt)
+    }
+
     /// From the shard itself, wherever it is.
     async fn fetch(&self, read: ShardRead) -> Result<Bytes, ReadError> {
         let Span { shard, offset, len } = read.span;
         let mut failure = ReadError::Unavailable(format!("no server has shard {shard}"));
-        if let Some(local) = self.volume.shard(shard) {
+        let remnant = || self.volume.remnants.iter().find(|it| it.id == shard && offset + len <= it.len);
+        if let Some(local) = self.volume.shard(shard).or_else(remnant) {
             match local.file.read(offset, len as usize).await {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => failure = error.into(),
@@ -190,29 +209,39 @@ impl Reader {
     }
 
     fn reconstruct(&self, read: ShardRead) -> BoxFuture<'_, Result<Bytes, ReadError>> {
+        self.reconstruct_without(read, ShardSet::default()).map_ok(|(bytes, _)| bytes).boxed()
+    }
+
+    /// Also says which shards it used.
+    fn reconstruct_without(
+        &self,
+        read: ShardRead,
+        unused: ShardSet,
+    ) -> BoxFuture<'_, Result<(Bytes, ShardSet), ReadError>> {
         self.has_reconstructed.store(true, Relaxed);
         let Span { shard, offset, len } = read.span;
         Box::pin(async move {
-            let mut bytes = vec![0; len as usize];
+            let (mut bytes, mut used) = (vec![0; len as usize], ShardSet::default());
             for (piece, offset) in bytes.chunks_mut(PIECE_LEN).zip((offset..).step_by(PIECE_LEN)) {
                 let share = piece.len() * self.volume.encoding.ratio.all().len();
                 let _memory = RECONSTRUCTING.acquire_many(share as u32).await;
                 let span = Span { shard, offset, len: piece.len() as u64 };
                 let (ids, inputs): (Vec<_>, Vec<_>) =
-                    self.gather(ShardRead { span, ..read }).await?.into_iter().unzip();
+                    self.gather(ShardRead { span, ..read }, unused).await?.into_iter().unzip();
+                used = used.union(ids.iter().copied().collect());
                 let from: Vec<_> = ids.into_iter().map(ShardId::number).collect();
                 let inputs: Vec<_> = inputs.iter().map(Bytes::as_ref).collect();
                 Recipe::new(&from, &[shard.number()]).apply(&inputs, &mut [piece]);
             }
-            Ok(bytes.into())
+            Ok((bytes.into(), used))
         })
     }
 
     /// The same span of enough other shards. Peers are asked only if the local ones do not suffice, and then all
     /// at once.
-    async fn gather(&self, read: ShardRead) -> Result<Vec<(ShardId, Bytes)>, ReadError> {
+    async fn gather(&self, read: ShardRead, unused: ShardSet) -> Result<Vec<(ShardId, Bytes)>, ReadError> {
         let (ratio, local) = (self.volume.encoding.ratio, self.volume.local());
-        let others = ratio.all().without(self.distrusted).without(read.span.shard.into());
+        let others = ratio.all().without(self.distrusted.union(unused)).without(read.span.shard.into());
         let near: ShardSet = others.iter().filter(|&id| local.contains(id)).take(ratio.needed()).collect();
         let first = if near.len() == ratio.needed() { near } else { others };
         let fetch = |shard| {

@@ -10,14 +10,13 @@ use futures_util::TryStreamExt;
 use super::{
     HealError, Healer, Suspect,
     pace::{Pacer, Place},
-    shards::pieces,
 };
 use crate::{
     disk,
     erasure::{Block, EncodedVolume},
     format::{CrcHasher, NeedleId, ShardId, VolumeId},
     metrics::healing::record_pass,
-    node::Node,
+    node::{Node, erasure::pieces},
     store::DiskLocation,
     volume::{Healing, ReadError, Volume},
 };

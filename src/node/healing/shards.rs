@@ -1,5 +1,5 @@
 //! Mending this server's shards from the others. What is written is proven by the needle's checksum, or by that
-//! of the block in the `.ecsum`.
+//! of the block in the `.ecsum` where neither parity nor a needle contradicts that.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
@@ -9,10 +9,10 @@ use tokio::sync::Mutex;
 
 use super::{HealError, Healer, Outcome, Suspect, report_found, report_mended, report_unmended};
 use crate::{
-    disk::{self, PIECE_LEN, Patched, Patches},
+    disk::{self, Patched, Patches},
     erasure::{Block, EncodedVolume},
-    format::{CrcHasher, Extent, FileId, NeedleId, ShardId, ShardSet, Span},
-    node::erasure::{Means, Reader},
+    format::{CrcHasher, Extent, FileId, NeedleId, ShardId, ShardSet, Span, needle::Head},
+    node::erasure::{BlockFinding, BlockRepair, Means, Reader, pieces},
     volume::{Healing, JobError, Located, ReadError, Source},
 };
 
@@ -43,7 +43,7 @@ impl Healer {
     ) -> Result<Outcome, HealError> {
         let (damaged, sound) = self.find_damaged(volume, record).await?;
         let local = damaged.without(damaged.without(volume.local()));
-        if let Err(error) = self.mend_needle(volume, suspect, &sound, local).await {
+        if let Err(error) = self.mend_needle(volume, suspect, &sound, damaged).await {
             tracing::warn!("cannot mend {suspect} by its own checksum: {error}");
         }
         // The rot may reach beyond what that checksum covers, or be in parity that stood in for a lost shard.
@@ -95,14 +95,15 @@ impl Healer {
         Err(HealError::NoParity)
     }
 
-    /// Mends the parts of the record that reading it proves right, as far as they lie in the `local` shards.
+    /// Mends the record as far as it lies in those of the `damaged` shards that are here.
     async fn mend_needle(
         &self,
         volume: &Arc<EncodedVolume>,
         suspect: Suspect,
         sound: &Located,
-        local: ShardSet,
+        damaged: ShardSet,
     ) -> Result<(), HealError> {
+        let local = damaged.without(damaged.without(volume.local()));
         let (remains, _) = sound.remains().await?;
         let Some(head) = remains.head().filter(|_| !local.is_empty()) else { return Ok(()) };
         let (start, checksum) = (sound.extent.offset, sound.extent.offset + remains.checksum_offset());
@@ -110,10 +111,13 @@ impl Healer {
         let comparing = Arc::new(Comparing {
             volume: volume.clone(),
             sound: sound.source.clone(),
-            proven: [
-                start + size_of_val(&head.cookie) as u64..start + head.data_range().end,
-                checksum..checksum + 4,
-            ],
+            proven: match self.is_undisputed(volume, sound, &head, damaged).await? {
+                true => [start..checksum, checksum..sound.extent.end(sound.version)],
+                false => [
+                    start + size_of_val(&head.cookie) as u64..start + head.data_range().end,
+                    checksum..checksum + 4,
+                ],
+            },
             patches: Mutex::new(patches.collect()),
         });
         Located { source: comparing.clone(), ..*sound }.verify().await?;
@@ -122,6 +126,31 @@ impl Healer {
             report_mended(suspect, "parity", &self.apply(volume, shard, patches).await?);
         }
         Ok(())
+    }
+
+    /// Whether the parts that no checksum covers, such as the cookie and the name, read the same whichever other
+    /// shard is left out as well.
+    async fn is_undisputed(
+        &self,
+        volume: &Arc<EncodedVolume>,
+        sound: &Located,
+        head: &Head,
+        damaged: ShardSet,
+    ) -> Result<bool, ReadError> {
+        let tail = head.tail_range().start;
+        let ends = async |record: &Located| {
+            let tail = record.bytes(tail, (head.record_len() - tail) as usize).await?;
+            Ok::<_, ReadError>((record.bytes(0, Head::LEN).await?, tail))
+        };
+        let expected = ends(sound).await?;
+        for other in volume.encoding.ratio.all().without(damaged).iter() {
+            let source =
+                Arc::new(self.reader(volume, sound.id, sound.extent).without(damaged.union(other.into())));
+            if ends(&Located { source, ..*sound }).await.is_ok_and(|found| found != expected) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Only a shard's holder can mend it, and it does so when it reads the needle itself.
@@ -159,28 +188,12 @@ impl Healer {
             return Err(HealError::Off);
         }
         let shard = volume.shard(block.span.shard).ok_or(JobError::Overtaken)?;
-        // A second shard may be damaged in the same block, so each is left out in turn.
-        let others = volume.encoding.ratio.all().without(shard.id.into());
-        let guesses: Vec<_> = [shard.id].into_iter().chain(others.iter()).collect();
-        for distrusted in guesses {
-            let nowhere = Extent { offset: 0, size: 0 };
-            let reader = self.reader(volume, NeedleId(0), nowhere).without(distrusted.into());
-            let mut patches = self.new_patches(volume, shard.id).ok_or(JobError::Overtaken)?;
-            let mut hasher = CrcHasher::new();
-            for span in pieces(block.span) {
-                let right = reader.rebuilt(span).await?;
-                hasher.update(&right);
-                let found = shard.file.read(span.offset, right.len()).await?;
-                patches.compare(span.offset, &found, &right).await?;
-                tokio::task::yield_now().await;
-            }
-            if hasher.finish() == block.checksum {
-                return Ok(patches);
-            } else if patches.is_empty() {
-                return Err(HealError::StaleSums);
-            }
+        let folder = &self.store.location(shard.disk_id).ok_or(JobError::Overtaken)?.folder;
+        match (BlockRepair { volume, peers: &self.shard_peers, folder, shard, block }).find().await? {
+            BlockFinding::Repairable(patches) => Ok(patches),
+            BlockFinding::StaleSum => Err(HealError::StaleSums),
+            BlockFinding::NoParity => Err(HealError::NoParity),
         }
-        Err(HealError::NoParity)
     }
 
     fn new_patches(&self, volume: &EncodedVolume, shard: ShardId) -> Option<Patches> {
@@ -209,12 +222,6 @@ async fn is_intact(volume: &EncodedVolume, block: Block) -> disk::Result<bool> {
         tokio::task::yield_now().await;
     }
     Ok(hasher.finish() == block.checksum)
-}
-
-pub(super) fn pieces(span: Span) -> impl Iterator<Item = Span> {
-    let end = span.offset + span.len;
-    let piece = move |offset| Span { offset, len: (end - offset).min(PIECE_LEN as u64), ..span };
-    range_of(span).step_by(PIECE_LEN).map(piece)
 }
 
 fn range_of(span: Span) -> Range<u64> {

@@ -104,7 +104,11 @@ impl Verifier {
 
         let id = case.volume.id();
         let is_settled = match outcome {
-            Ok(None) => return tracing::info!("volume {id} is verified, and takes writes again"),
+            Ok(None) => {
+                let (store, volume) = (self.store.clone(), case.volume.clone());
+                disk::background(move || store.align_with_shards(&volume)).await;
+                return tracing::info!("volume {id} is verified, and takes writes again");
+            }
             Ok(Some(_)) => !is_awaited,
             Err(JobError::Closed(_) | JobError::Overtaken) => false,
             Err(error) => {

@@ -62,7 +62,11 @@ impl Node {
             let messages = mounted.volume.by_disk().filter_map(|shards| describe(mounted, shards));
             if takes_disks { messages.collect() } else { messages.reduce(merge).into_iter().collect() }
         };
-        volumes.iter().map(|(id, mounted)| (id.0, by_disk(mounted))).collect()
+        volumes
+            .iter()
+            .filter(|(_, it)| !it.volume.is_abandoned)
+            .map(|(id, mounted)| (id.0, by_disk(mounted)))
+            .collect()
     }
 }
 

@@ -1,8 +1,8 @@
 //! Choosing the disk for shards that come from a peer, and taking them in.
 
-use super::{ShardJob, Store, StoreError, of_volume};
+use super::{ShardJob, Store, StoreError, of_volume, plain::Both};
 use crate::{
-    erasure::{Arrival, Holding, ShardFiles},
+    erasure::{Arrival, Disposal, Holding, ShardFiles},
     format::{OffsetWidth, VolumeName},
     store::{Capacity, TransferError},
 };
@@ -44,19 +44,23 @@ impl Store {
         let (name, failed) = (&job.name, of_volume(job.name.id));
         arrival.prepare(width).map_err(&failed)?;
         let _claim = self.shards.claims.claim(name.id);
-        self.encoded_as(name)?;
+        let is_mounted =
+            self.encoded_as(name)?.is_some_and(|it| !it.is_abandoned && !it.on_disk(disk_id).is_empty());
         let is_target = |holding: &Holding| holding.files.disk_id == disk_id;
         let mut inventory = self.inventory(name);
         if inventory
             .holding(disk_id)
-            .map_or(Ok(false), |holding| arrival.supersedes(holding))
+            .map_or(Ok(false), |holding| arrival.supersedes(holding, is_mounted))
             .map_err(&failed)?
         {
-            self.tear_down(name, is_target, "shards of a later encode have arrived")?;
+            Both { store: self, inventory: &inventory }.update_plain()?;
+            self.tear_down(name, is_target, Disposal::Salvage("shards of another encode have arrived"))?;
             inventory = self.inventory(name);
         }
         let holding = inventory.holding(disk_id).ok_or(TransferError::NoSuchDisk(disk_id))?;
         arrival.install(&inventory, holding).map_err(&failed)?;
-        self.refresh(name)
+        self.refresh(name)?;
+        self.encoded(name.id).iter().for_each(|encoded| self.mark_for_older_go(encoded, None));
+        Ok(())
     }
 }

@@ -1,13 +1,17 @@
 //! Encoding a volume, rebuilding its shards, and decoding it again.
 
-use std::{collections::HashSet, time::SystemTime};
+use std::{sync::Arc, time::SystemTime};
 
 use tokio_util::sync::CancellationToken;
 
-use super::{ShardJob, Store, StoreError, mount::open_plain, of_volume, same_name};
+use super::{
+    ShardJob, Store, StoreError, of_volume,
+    plain::{Both, plain_files},
+    same_name,
+};
 use crate::{
-    erasure::{self, EncodedVolume, Error, Original},
-    format::{Encoding, NeedleId, Row, ShardSet, VolumeInfo},
+    erasure::{self, Disposal, Error, Holding, Lineage, Original, PlainCopy},
+    format::{Encoding, ShardSet, VolumeInfo},
     volume::{Census, VolumeFiles},
 };
 
@@ -16,14 +20,19 @@ impl Store {
     pub(crate) fn encode(&self, job: &ShardJob, cancel: &CancellationToken) -> Result<(), StoreError> {
         let (name, mounted) = (&job.name, self.mounted(job.name.id)?);
         same_name(mounted.volume.name(), name)?;
+        let earlier = self.inventory(name);
+        Both { store: self, inventory: &earlier }.update_plain()?;
         mounted.volume.audit_for_encoding(cancel)?;
         let Census { dat, dat_len, superblock, width, mut rows } = mounted.volume.census()?;
         rows.retain(|row| row.live().is_some());
         let info = mounted.volume.files().read_info()?.unwrap_or_default();
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let since_1970 = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        // A slow clock must neither shorten the volume's life nor date this encode before the one it replaces.
+        let now = since_1970(mounted.location.folder.disk.now().max(mounted.volume.status().written.at));
+        let stamps = earlier.holdings.iter().filter_map(Holding::recorded).map(|it| it.encoded_at_ns);
         let encoding = Encoding {
             version: superblock.version,
-            encoded_at_ns: now.as_nanos() as i64,
+            encoded_at_ns: stamps.map(|stamp| stamp.saturating_add(1)).fold(now.as_nanos() as i64, i64::max),
             expires_at: superblock.ttl.duration().map_or(0, |lifetime| (now + lifetime).as_secs()),
             ..Encoding::of(&info)
         };
@@ -31,7 +40,7 @@ impl Store {
         let encoded = erasure::encode(&original, encoding, &files, cancel).map_err(of_volume(name.id))?;
 
         let _claim = self.shards.claims.claim(name.id);
-        self.tear_down(name, |_| true, "the volume was encoded again")?;
+        self.tear_down(name, |_| true, Disposal::Delete("the volume was encoded again"))?;
         // The `.vif` travels with the shards, and a read-only mark in it would hold for the decoded volume too.
         encoded.commit(VolumeInfo { replication: info.replication, ..VolumeInfo::default() })?;
         tracing::info!("encoded volume {} ({dat_len} bytes) into {} shards", name.id, encoding.ratio);
@@ -65,14 +74,8 @@ impl Store {
         let (encoded, inventory) = (current()?, self.inventory(name));
         let holding = inventory.holdings.iter().find(|holding| holding.has_plain_volume());
         let files = &holding.map_or_else(|| inventory.home(), Ok).map_err(&failed)?.files;
-        let deleted_in_plain = || {
-            let census = match self.volume(id) {
-                Ok(mounted) => Some(mounted.census()?),
-                Err(_) if holding.is_none() => None,
-                Err(_) => Some(open_plain(files, &encoded).ok_or(StoreError::Exists(id))?.census()?),
-            };
-            census.map_or(Ok(HashSet::new()), |census| deletes_if_covered(&census, &encoded).map_err(&failed))
-        };
+        let deleted_in_plain =
+            || Both { store: self, inventory: &self.inventory(name) }.deletes_if_covered(&encoded);
         let deleted = {
             let _claim = self.claims.claim(id);
             deleted_in_plain()?
@@ -82,23 +85,29 @@ impl Store {
 
         let _claim = self.shards.claims.claim(id);
         let (journal, was_mounted) = (current()?.journal.clone(), self.volume(id).is_ok());
-        self.unmount(id)?;
+        self.unmount_plain(id)?;
         let replace = || {
             let _claim = self.claims.claim(id);
             // Both kinds of volume went on taking changes while the shards were read.
-            let deleted = deleted_in_plain()?;
-            let late: Vec<_> =
-                decoded.ids().filter(|id| journal.contains(*id) || deleted.contains(id)).collect();
-            let plain = VolumeFiles { folder: files.folder.clone(), name: name.clone() };
-            if holding.is_some() {
-                plain.delete("the volume was decoded from its shards")?;
+            journal.record(deleted_in_plain()?)?;
+            let late: Vec<_> = decoded.ids().filter(|&id| journal.contains(id)).collect();
+            if encoded.plain_copies.iter().any(|copy| copy.lineage == Lineage::Earlier) {
+                files.disk().move_aside(&files.in_data_dir("dat"), "it is older than the decoded volume")?;
             }
-            plain.expect_note()?;
-            decoded.commit(&encoded).map_err(&failed)?;
+            if holding.is_some() {
+                plain_files(files).delete("the volume was decoded from its shards")?;
+            }
+            plain_files(files).expect_note()?;
+            decoded.commit().map_err(&failed)?;
             Ok::<_, StoreError>(late)
         };
         let outcome = replace().and_then(|late| {
             self.refresh(name)?;
+            // The shards go on answering until the caller has mounted it.
+            self.publish(
+                Arc::unwrap_or_clone(current()?).beside(vec![PlainCopy::agreeing(files.clone())]),
+                None,
+            );
             if late.is_empty() { Ok(()) } else { self.pass_on_deletes(&*current()?, &late) }
         });
         if was_mounted {
@@ -133,26 +142,5 @@ impl Store {
         }
         drop(claim);
         self.mount(id, Some(&name.collection))
-    }
-}
-
-/// The ids that a plain volume has deleted, provided that the shards have all its other needles.
-fn deletes_if_covered(plain: &Census, encoded: &EncodedVolume) -> Result<HashSet<NeedleId>, Error> {
-    // Once a vacuum has moved it forward, only its time tells an overwrite of the same size from the original.
-    if let Some((id, written_ns)) = plain.last_write()?
-        && (1..written_ns).contains(&encoded.encoding.encoded_at_ns.cast_unsigned())
-    {
-        return Err(Error::Superseded(id));
-    }
-    let encoded_rows = encoded.index.rows()?;
-    let is_covered = |row: &&Row| {
-        let found = encoded_rows.binary_search_by_key(&row.id, |row| row.id).map(|at| encoded_rows[at]);
-        // A vacuum or a decode only ever moves a record forward, and a later write lies further back.
-        found.is_ok_and(|found| (found.size == row.size || found.size < 0) && row.offset <= found.offset)
-    };
-    let (live, deleted): (Vec<&Row>, Vec<&Row>) = plain.rows.iter().partition(|row| row.live().is_some());
-    match live.into_iter().find(|row| !is_covered(row)) {
-        Some(newer) => Err(Error::Superseded(newer.id)),
-        None => Ok(deleted.into_iter().map(|row| row.id).collect()),
     }
 }

@@ -7,6 +7,7 @@ mod arrive;
 mod health;
 mod jobs;
 mod mount;
+mod plain;
 mod remove;
 mod startup;
 

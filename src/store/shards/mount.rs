@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Store, StoreError, of_volume};
+use super::{
+    Store, StoreError, of_volume,
+    plain::{Both, has_shard_files, plain_files},
+};
 use crate::{
-    erasure::{EncodedVolume, Error, Holding, Shard, ShardFiles},
-    format::{NeedleId, ShardSet, VolumeId, VolumeName},
-    volume::{Volume, VolumeFiles},
+    erasure::{EncodedVolume, Error, Holding, PlainCopy, Shard, ShardFiles},
+    format::{Feature, NeedleId, OffsetWidth, ShardSet, VolumeId, VolumeName},
+    volume::{Access, Volume, WriteError},
 };
 
 impl Store {
@@ -23,7 +26,13 @@ impl Store {
         if !absent.is_empty() {
             return Err(StoreError::Shards(name.id, Error::Absent(absent)));
         }
-        self.publish(volume, disk_type);
+        if !volume.plain_copies.is_empty() {
+            let both = Both { store: self, inventory: &self.inventory(name) };
+            both.update_shards(&volume.journal)?;
+            both.update_plain().unwrap_or_else(|error| tracing::error!("{error}"));
+        }
+        self.mark_for_older_go(&volume, None);
+        self.publish(EncodedVolume { is_abandoned: false, ..volume }, disk_type);
         tracing::info!("mounted shards {shards} of volume {}", name.id);
         Ok(())
     }
@@ -49,8 +58,63 @@ impl Store {
     pub(crate) fn delete_encoded(&self, id: VolumeId, needle: NeedleId) -> Result<(), StoreError> {
         let _claim = self.shards.claims.claim(id);
         let encoded = self.encoded(id).ok_or(StoreError::NoShards(id))?;
-        self.pass_on_deletes(&encoded, &[needle])?;
-        Ok(encoded.journal.record([needle])?)
+        match self.pass_on_deletes(&encoded, &[needle]) {
+            // One that is suspect catches up later, and until then its reads heed the journal.
+            Err(StoreError::Write(WriteError::ReadOnly(_))) if encoded.may_answer_for(needle) => {}
+            outcome => outcome?,
+        }
+        encoded.journal.record([needle])?;
+        self.mark_for_older_go(&encoded, Some(needle));
+        Ok(())
+    }
+
+    /// For deletes from before the cluster was known to have a Go that ignores journals.
+    pub(crate) fn mark_earlier_deletes(&self, id: VolumeId) {
+        let _claim = self.shards.claims.claim(id);
+        if self.locations[0].folder.compat().oldest().is_some() {
+            self.encoded(id).iter().for_each(|encoded| self.mark_for_older_go(encoded, None));
+        }
+    }
+
+    pub(super) fn mark_for_older_go(&self, encoded: &EncodedVolume, only: Option<NeedleId>) {
+        if !self.locations[0].folder.compat().allows(Feature::JournalReads) {
+            encoded.journal.mark_in_indexes(only);
+        }
+    }
+
+    /// For a plain volume that has been opened, before it is mounted, and for one that is no longer suspect.
+    pub(crate) fn align_with_shards(&self, volume: &Volume) {
+        // Go would hide it, with whatever we had written to it, and these shards may be needed to read it.
+        if self.encoded(volume.id()).is_some_and(|encoded| encoded.has_doubtful_copy())
+            && let Err(error) = volume.mark(Access::ReadOnly, false)
+        {
+            tracing::warn!("{error}");
+        }
+        if (self.encoded(volume.id()).is_some() || has_shard_files(volume))
+            && let Err(error) =
+                (Both { store: self, inventory: &self.inventory(volume.name()) }).update(volume)
+        {
+            tracing::error!("volume {} cannot repeat the deletes that its shards took: {error}", volume.id());
+        }
+    }
+
+    /// Settles anew what the mounted shards may answer for, when a plain volume stops doing so.
+    pub(in crate::store) fn compare_shards(&self, id: VolumeId) {
+        if self.encoded(id).is_none() {
+            return;
+        }
+        let _claim = self.shards.claims.claim(id);
+        if let Some(volume) = self.encoded(id).map(Arc::unwrap_or_clone) {
+            let plain_copies = self.inventory(&volume.name).plain_copies_since(&volume.plain_copies);
+            let is_abandoned = volume.is_abandoned && plain_copies.iter().any(PlainCopy::has_moved_on);
+            self.publish(EncodedVolume { plain_copies, is_abandoned, ..volume }, None);
+        }
+    }
+
+    /// A plain volume that is not mounted, unless it has gone or cannot be loaded. The caller has its claim.
+    pub(super) fn open_plain(&self, files: &ShardFiles) -> Option<Volume> {
+        let width = || self.usual_width().map_or(OffsetWidth::Four, |(width, _)| width);
+        Volume::open(plain_files(files), width).ok()
     }
 
     pub(super) fn pass_on_deletes(
@@ -63,7 +127,9 @@ impl Store {
         if let Ok(mounted) = self.volume(id) {
             return Ok(mounted.follow_deletes(ids.iter().copied())?);
         }
-        for unmounted in encoded.plain_copies.iter().filter_map(|files| open_plain(files, encoded)) {
+        // A tombstone would make one that is behind the shards look as if it had moved on.
+        let whole = encoded.plain_copies.iter().filter(|copy| !copy.is_behind());
+        for unmounted in whole.filter_map(|copy| self.open_plain(&copy.files)) {
             unmounted.follow_deletes(ids.iter().copied())?;
         }
         Ok(())
@@ -80,7 +146,16 @@ impl Store {
         let wanted = |holding: &Holding| {
             mounted.as_ref().map_or(more, |volume| volume.on_disk(holding.files.disk_id).union(more))
         };
-        EncodedVolume::open(&self.inventory(name), wanted).map_err(of_volume(name.id))
+        let inventory = self.inventory(name);
+        let volume = EncodedVolume::open(&inventory, wanted).map_err(of_volume(name.id))?;
+        Ok(match mounted.filter(|mounted| mounted.encoding == volume.encoding) {
+            Some(old) => EncodedVolume {
+                plain_copies: old.plain_copies.clone(),
+                is_abandoned: old.is_abandoned,
+                ..volume
+            },
+            None => EncodedVolume { plain_copies: inventory.plain_copies(), ..volume },
+        })
     }
 
     /// Takes up files that have been replaced or added to. The caller has the claim.
@@ -96,15 +171,9 @@ impl Store {
         let Some(mut volume) = self.encoded(id).map(Arc::unwrap_or_clone) else { return };
         let left: ShardSet =
             volume.shards.extract_if(.., |shard| leaves(shard)).map(|shard| shard.id).collect();
-        if !left.is_empty() {
+        if volume.remnants.extract_if(.., |shard| leaves(shard)).count() > 0 || !left.is_empty() {
             self.publish(volume, None);
             tracing::info!("unmounted shards {left} of volume {id}");
         }
     }
-}
-
-/// A plain volume that is not mounted, unless it has gone or cannot be loaded. The caller has its claim.
-pub(super) fn open_plain(files: &ShardFiles, encoded: &EncodedVolume) -> Option<Volume> {
-    let files = VolumeFiles { folder: files.folder.clone(), name: files.name.clone() };
-    Volume::open(files, || encoded.index.width()).ok()
 }

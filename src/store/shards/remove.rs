@@ -1,14 +1,19 @@
 //! Deleting shards: on an order, with their collection, or when their TTL has run out.
 
-use std::time::SystemTime;
+use std::sync::Arc;
 
-use super::{DiskLocation, ShardJob, Store, StoreError};
+use super::{
+    DiskLocation, ShardJob, Store, StoreError,
+    plain::{Both, Succession, has_shard_files},
+};
 use crate::{
-    erasure::Holding,
-    format::{Collection, ShardSet, VolumeName},
+    erasure::{Disposal, EncodedVolume, Holding},
+    format::{Collection, ShardSet, VolumeId, VolumeName},
+    volume::Volume,
 };
 
 const ON_REQUEST: &str = "the shards were deleted on request";
+const OUTDATED: Disposal = Disposal::Salvage("the volume has changed since it was encoded");
 
 pub(crate) enum Removal {
     /// With the server's last shard goes the index.
@@ -31,7 +36,8 @@ impl Store {
                     let encoded_at_ns = holding.recorded().map_or(0, |encoding| encoding.encoded_at_ns);
                     older_than_ns.is_none_or(|time| (1..time).contains(&encoded_at_ns))
                 };
-                self.tear_down(name, is_older, ON_REQUEST)
+                Both { store: self, inventory: &self.inventory(name) }.update_plain()?;
+                self.tear_down(name, is_older, Disposal::Delete(ON_REQUEST))
             }
             Removal::Generations(generation) => {
                 let mut folders = self.locations.iter().map(|location| location.shard_files(name));
@@ -49,45 +55,93 @@ impl Store {
         let names = volumes.values().map(|mounted| &mounted.volume.name);
         let delete = |name: &VolumeName| {
             let _claim = self.shards.claims.claim(name.id);
-            self.tear_down(name, |_| true, "the collection was deleted on request")
+            self.tear_down(name, |_| true, Disposal::Delete("the collection was deleted on request"))
         };
         names.filter(|name| name.collection == *collection).map(delete).fold(Ok(()), Result::and)
     }
 
+    /// Comes before a write to the plain volume, which Go would hide behind them.
+    pub(crate) fn retire_abandoned_shards(&self, id: VolumeId) -> Result<(), StoreError> {
+        let _claim = self.shards.claims.claim(id);
+        let Some(encoded) = self.encoded(id).filter(|encoded| encoded.is_abandoned) else { return Ok(()) };
+        if self.volume(id)?.status().is_read_only() {
+            return Ok(());
+        }
+        Both { store: self, inventory: &self.inventory(&encoded.name) }.update_plain()?;
+        self.tear_down(&encoded.name, |_| true, OUTDATED)
+    }
+
+    /// Readies any shards for the deletion of the `plain` volume, after which nothing could show them to be outdated.
+    pub(in crate::store) fn hand_over_to_shards(&self, plain: &Volume) -> Result<(), StoreError> {
+        let name = plain.name();
+        if self.encoded(name.id).is_none() && !has_shard_files(plain) {
+            return Ok(());
+        }
+        let _claim = self.shards.claims.claim(name.id);
+        let inventory = self.inventory(name);
+        if !inventory.has_shards() {
+            return Ok(());
+        } else if (Both { store: self, inventory: &inventory }).succession(plain)? == Succession::Outdated {
+            return self.tear_down(name, |_| true, OUTDATED);
+        }
+        // Reads must not fail between the deletion and the next comparison.
+        if let Ok(Some(encoded)) = self.encoded_as(name) {
+            self.mark_for_older_go(&encoded, None);
+            self.publish(Arc::unwrap_or_clone(encoded).beside(Vec::new()), None);
+        }
+        Ok(())
+    }
+
     /// Sees to the volumes whose first shard is in this folder.
     pub(in crate::store) fn remove_expired_shards(&self, location: &DiskLocation) {
+        let now = location.folder.disk.now();
         for (&id, mounted) in self.encoded_volumes().iter() {
             let is_here = mounted.volume.shards.first().is_some_and(|shard| shard.disk_id == location.id);
-            if !(is_here && mounted.volume.has_expired(SystemTime::now())) {
+            if !(is_here && mounted.volume.has_expired(now)) {
                 continue;
             }
+            let mut volume = EncodedVolume::clone(&mounted.volume);
+            volume.encoding.expires_at = volume.confirmed_expiry();
             let _claim = self.shards.claims.claim(id);
-            if let Some(volume) = self.encoded(id).filter(|volume| volume.has_expired(SystemTime::now()))
-                && let Err(error) = self.tear_down(&volume.name, |_| true, "the volume's TTL has run out")
+            if !self.encoded(id).is_some_and(|current| Arc::ptr_eq(&current, &mounted.volume)) {
+                continue;
+            }
+            if !volume.has_expired(now) {
+                tracing::warn!(
+                    "keeping ec volume {id}: its .vif says that it has expired, but its shards do not"
+                );
+                self.publish(volume, None);
+            } else if let Err(error) =
+                self.tear_down(&volume.name, |_| true, Disposal::Delete("the volume's TTL has run out"))
             {
                 tracing::error!("cannot remove the expired shards of volume {id}: {error}");
             }
         }
     }
 
-    /// Unmounts and deletes all that the `doomed` folders have of the encoded volume. The caller has the claim.
+    /// Unmounts and takes away all that the `doomed` folders have of the encoded volume. The caller has the claim.
     pub(super) fn tear_down(
         &self,
         name: &VolumeName,
         doomed: impl Fn(&Holding) -> bool,
-        reason: &str,
+        disposal: Disposal,
     ) -> Result<(), StoreError> {
         let inventory = self.inventory(name).of_every_folder()?;
         if self.encoded_as(name).is_ok() {
             self.withdraw(name.id, |shard| inventory.holding(shard.disk_id).is_some_and(&doomed));
         }
         for holding in inventory.holdings.iter().filter(|holding| doomed(holding) && holding.has_index()) {
-            holding.files.delete_generations(u32::MAX, reason)?;
+            holding.files.delete_generations(u32::MAX, disposal.reason())?;
         }
-        Ok(inventory.discard(doomed, reason)?)
+        Ok(inventory.discard(doomed, disposal)?)
     }
 
     fn delete_shards(&self, name: &VolumeName, shards: ShardSet) -> Result<(), StoreError> {
+        // The journal goes with the last shard.
+        let inventory = self.inventory(name);
+        if inventory.holdings.iter().all(|holding| holding.shard_files().without(shards).is_empty()) {
+            Both { store: self, inventory: &inventory }.update_plain()?;
+        }
         if self.encoded_as(name).is_ok() {
             self.withdraw(name.id, |shard| shards.contains(shard.id));
         }
@@ -96,7 +150,9 @@ impl Store {
         }
         match self.inventory(name).of_every_folder()? {
             inventory if inventory.has_shards() || self.index_dir.has_shards_elsewhere(name) => Ok(()),
-            inventory => Ok(inventory.discard(|_| true, "the server's last shard is gone")?),
+            inventory => {
+                Ok(inventory.discard(|_| true, Disposal::Delete("the server's last shard is gone"))?)
+            }
         }
     }
 }

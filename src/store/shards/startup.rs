@@ -3,14 +3,13 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
-    time::SystemTime,
 };
 
 use parking_lot::Mutex;
 
 use super::{MountedShards, Store};
 use crate::{
-    erasure::{self, EncodedVolume, Holding, Inventory, Step, plan},
+    erasure::{self, Disposal, EncodedVolume, Holding, Inventory, Step, plan},
     format::{ShardId, ShardSet, VolumeName},
 };
 
@@ -32,7 +31,8 @@ impl Store {
             if at_start && let Err(error) = inventory.set_garbled_infos_aside() {
                 tracing::warn!("ec volume {}: {error}", name.id);
             }
-            let steps = plan(&inventory, SystemTime::now());
+            let mut plain_copies = inventory.plain_copies();
+            let steps = plan(&inventory, &plain_copies, self.locations[0].folder.disk.now());
             let hiding = inventory.holdings.iter().zip(&steps).filter(|(_, step)| step.hide_dat);
             let hiding: Vec<_> = hiding.map(|(holding, _)| (holding.files.disk_id, name.clone())).collect();
             if at_start && steps.iter().any(Step::changes_files) {
@@ -42,12 +42,20 @@ impl Store {
                     }
                 }
                 inventory = self.inventory(&name);
+                plain_copies = inventory.plain_copies();
             }
             if self.encoded(name.id).is_some() {
                 return hidden.lock().extend(hiding);
             }
             match EncodedVolume::open(&inventory, |_| ShardSet::ALL) {
                 Ok(volume) if !volume.shards.is_empty() => {
+                    let volume = volume.beside(plain_copies);
+                    if volume.is_abandoned {
+                        tracing::warn!(
+                            "volume {name} has changed since it was encoded, so its shards are not used: \
+                             the next write moves them to salvage/"
+                        );
+                    }
                     loaded
                         .lock()
                         .insert(name.id, MountedShards { volume: Arc::new(volume), disk_type: None });
@@ -85,9 +93,10 @@ impl Store {
 
 fn tidy(inventory: &Inventory, holding: &Holding, step: Step) -> Result<(), erasure::Error> {
     let (files, disk) = (&holding.files, holding.files.disk());
-    if step.discard {
-        let reason = "the encode never finished, and its .dat is here";
-        inventory.discard(|other| other.files.disk_id == files.disk_id, reason)?;
+    // Deletes that are only marked in the `.ecx` have yet to reach the `.dat`.
+    if step.discard && inventory.folded_deletes()?.is_empty() {
+        let disposal = Disposal::Salvage("the encode never finished, and its .dat is here");
+        inventory.discard(|other| other.files.disk_id == files.disk_id, disposal)?;
     }
     step.delete_empty.iter().try_for_each(|id| disk.delete(&files.shard(id), "the shard is empty"))?;
     if step.delete_stub {

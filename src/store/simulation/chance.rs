@@ -15,7 +15,7 @@ pub(super) const SLOTS: Slot = 3;
 const IDS: u64 = 16;
 const HOUR: i64 = 3600;
 
-/// Loading cannot yet cope with a clock that steps, records inside a torn upload, or shards that were left behind.
+/// Loading cannot yet cope with a clock that steps, or records inside a torn upload.
 fn wants_all() -> bool {
     std::env::var_os("SIMULATION_ALL").is_some()
 }
@@ -91,9 +91,6 @@ impl Chance {
             (false, 45..60) => ec(&[lost, Rebuild]),
             (false, 60..75) => ec(&[Resume, Rebuild, Decode]),
             (false, _) => ec(&[Resume, Rebuild, Decode, DeleteShards]),
-            (true, _) if !wants_all() && store.names_with_shards().contains(&subject.name) => {
-                ec(&[DeleteShards])
-            }
             (true, 0..50) if subject.mount.is_marked_read_only => ec(&[Resume]),
             (true, 0..3) => ec(&[Encode, MountShards, DeleteSource]),
             (true, 3..5) => ec(&[Encode, Resume]),

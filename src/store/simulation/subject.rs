@@ -128,6 +128,11 @@ impl Subject {
         for id in self.model.ids() {
             let outcome = match (&plain, &encoded) {
                 (Some(volume), _) => volume.read(NeedleId(id), Some(COOKIE), ReadOptions::default()).await,
+                (None, Some(encoded)) if !encoded.may_answer_for(NeedleId(id)) => {
+                    // A plain volume that has changed it is not mounted, and may well have needles.
+                    self.has_needles = true;
+                    continue;
+                }
                 // These volumes fit into their first shard.
                 (None, Some(encoded)) if encoded.shard(ShardId::FIRST).is_some() => {
                     read_encoded(encoded, NeedleId(id)).await

@@ -100,15 +100,13 @@ fn changes_during_and_after_an_encode_are_kept() {
 fn a_decode_does_not_undo_an_overwrite_that_a_vacuum_has_moved_into_the_original_s_place() {
     let cluster = Cluster::start();
     let server = cluster.volume_server(Ours).start();
-    let (rpc, fid) = (server.rpc(), Fid::new(1, 1));
+    let fid = Fid::new(1, 1);
     server.allocate(1);
     server.upload(fid, "old").expect(201);
     generate(&server, 1);
     mount(&server, ALL);
     server.upload(fid, "new").expect(201);
-    rpc.stream(Client::vacuum_volume_compact, VacuumVolumeCompactRequest { volume_id: 1, preallocate: 0 })
-        .unwrap();
-    rpc.call(Client::vacuum_volume_commit, VacuumVolumeCommitRequest { volume_id: 1 }).unwrap();
+    vacuum(&server, 1);
     assert!(decode(&server).unwrap_err().message().contains("which the shards lack"));
     assert_eq!(server.read(fid), b"new");
 }
@@ -126,7 +124,7 @@ fn a_batch_delete_does_not_report_a_needle_as_gone_when_its_shards_are_out_of_re
 }
 
 #[test]
-fn an_unfinished_encode_is_cleared_away() {
+fn an_unfinished_encode_is_moved_to_salvage() {
     let cluster = Cluster::start();
     let mut server = cluster.volume_server(Ours).start();
     let mut blobs = stock(&server);
@@ -135,6 +133,7 @@ fn an_unfinished_encode_is_cleared_away() {
     ALL.for_each(|shard| set_file_len(&shard_path(&server, shard), 4096));
     server.start();
     assert_eq!(volume_files(server.dir()), "1.dat 1.idx 1.vif");
+    assert_eq!(salvaged(&server).len(), 16);
     blobs.fill(&server, 1, 1);
     blobs.verify(&server);
 }
@@ -178,6 +177,13 @@ fn shards_take_slots_show_to_operators_and_go_with_their_collection_or_their_ttl
         let expiry: u64 = info["expireAtSec"].as_str().unwrap().parse().unwrap();
         info["expireAtSec"] = (expiry - 3700).into();
     });
+    server.start();
+    wait_until("the needles contradict the .vif", || server.log().contains("but its shards do not"));
+    assert_eq!(mounted(&server).len(), 14);
+    server.stop();
+    for entry in IndexRow::read_all(&server.file("1.ecx"), 5) {
+        overwrite(&shard_path(&server, 0), entry.checksum_offset() + 4, &1_u64.to_be_bytes());
+    }
     server.start();
     wait_until("the shards have expired", || {
         volume_files(server.dir()).is_empty() && cluster.node(&server).unwrap()["EcShards"] == 0

@@ -1,8 +1,12 @@
 //! Erasure coding, alone and beside Go.
 
 mod damage;
+mod indexes;
+mod leftovers;
 mod lifecycle;
 mod peers;
+mod releases;
+mod rot;
 mod rpcs;
 mod same_bytes;
 mod shell;
@@ -54,10 +58,7 @@ fn mount(server: &VolumeServer, shards: impl IntoIterator<Item = u32>) {
 fn encode(server: &VolumeServer) {
     generate(server, 1);
     mount(server, ALL);
-    server
-        .rpc()
-        .call(Client::volume_delete, VolumeDeleteRequest { volume_id: 1, ..Default::default() })
-        .unwrap();
+    delete_volume(server).unwrap();
 }
 
 #[track_caller]
@@ -145,7 +146,37 @@ fn settle(cluster: &Cluster, servers: &[&VolumeServer]) {
 }
 
 fn volume_files(dir: &std::path::Path) -> String {
-    file_names(dir).into_iter().filter(|name| name != "vol_dir.uuid").collect::<Vec<_>>().join(" ")
+    let is_ours =
+        |name: &String| ["vol_dir.uuid", "salvage"].contains(&name.as_str()) || name.ends_with(".synced");
+    file_names(dir).into_iter().filter(|name| !is_ours(name)).collect::<Vec<_>>().join(" ")
+}
+
+fn salvaged(server: &VolumeServer) -> Vec<String> {
+    Some(server.file("salvage")).filter(|dir| dir.exists()).map(|dir| file_names(&dir)).unwrap_or_default()
+}
+
+#[track_caller]
+fn vacuum(server: &VolumeServer, volume_id: u32) {
+    let rpc = server.rpc();
+    rpc.stream(Client::vacuum_volume_compact, VacuumVolumeCompactRequest { volume_id, preallocate: 0 })
+        .unwrap();
+    rpc.call(Client::vacuum_volume_commit, VacuumVolumeCommitRequest { volume_id }).unwrap();
+}
+
+fn delete_volume(server: &VolumeServer) -> Result<(), Status> {
+    let request = VolumeDeleteRequest { volume_id: 1, ..Default::default() };
+    server.rpc().call(Client::volume_delete, request).map(drop)
+}
+
+/// Each file reads right or not at all. Returns how many live ones do.
+#[track_caller]
+fn count_served(blobs: &Blobs, server: &VolumeServer) -> usize {
+    let is_served = |&(fid, data): &(Fid, Option<&[u8]>)| {
+        let answer = server.get(fid).try_send().ok().filter(|answer| answer.status == 200);
+        assert!(answer.as_ref().is_none_or(|answer| Some(&answer.body[..]) == data), "{fid} is wrong");
+        answer.is_some()
+    };
+    blobs.iter().filter(is_served).count()
 }
 
 fn edit_vif(path: &std::path::Path, edit: impl FnOnce(&mut serde_json::Value)) {

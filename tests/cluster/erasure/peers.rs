@@ -129,6 +129,7 @@ fn shards_of_an_earlier_encode_are_not_mixed_in() {
     assert!(refusal.message().contains("later encode"), "{refusal}");
     hand_over(&first, &second, 2..3);
     assert_eq!((mounted(&second), shard_path(&second, 0).exists()), (vec![2], false));
+    assert!(salvaged(&second).iter().any(|name| name.starts_with("1.ec00")));
     settle(&cluster, &[&first, &second]);
     blobs.verify(&second);
 }

@@ -1,0 +1,84 @@
+//! Checking, before a decode, that the `.ecx` accounts for the records in the shards.
+//!
+//! A decode keeps only what the index names, and the shards are deleted afterwards. Each live entry is checked as
+//! its record is copied. What is left to show is that nothing between those records is needed.
+
+use std::collections::{BTreeMap, HashMap};
+
+use tokio_util::sync::CancellationToken;
+
+use super::{Error, Result, local::LocalShards};
+use crate::format::{Extent, NeedleId, Row};
+
+pub(super) struct Audit<'a> {
+    pub(super) shards: &'a LocalShards,
+    /// All of the `.ecx`, in its order.
+    pub(super) entries: &'a [Row],
+    /// The needles that the decode keeps, in the order of their records.
+    pub(super) kept: &'a [(NeedleId, Extent)],
+    pub(super) is_deleted: &'a dyn Fn(NeedleId) -> bool,
+}
+
+impl Audit<'_> {
+    /// `first` is where the records start.
+    pub(super) fn run(&self, first: u64, cancel: &CancellationToken) -> Result<()> {
+        let kept_at: HashMap<_, _> = self.kept.iter().map(|&(id, extent)| (id, extent.offset)).collect();
+        let mut unnamed = BTreeMap::new();
+        self.for_each_other_record(first, cancel, |id, extent| {
+            match kept_at.get(&id) {
+                Some(&kept) if kept < extent.offset && self.shards.check(id, extent)?.is_none() => {
+                    return Err(Error::Unindexed { id, offset: extent.offset });
+                }
+                None if extent.size > 0 && !(self.is_deleted)(id) => drop(unnamed.insert(id, extent)),
+                // A tombstone explains the records before it.
+                _ => drop(unnamed.remove(&id)),
+            }
+            Ok(())
+        })?;
+
+        let reach = self.reach();
+        for (id, extent) in unnamed {
+            let was_left_out = reach.is_some_and(|(last, furthest)| id < last && extent.offset < furthest);
+            if !was_left_out && self.shards.check(id, extent)?.is_none() {
+                return Err(Error::Unindexed { id, offset: extent.offset });
+            }
+        }
+        Ok(())
+    }
+
+    /// The greatest id and offset of an index that shows no damage.
+    ///
+    /// Some deletes leave no tombstone, so a sound index can lack a record. An index that was cut lacks the greatest
+    /// ids, and an older one the furthest records. A record short of both was left out by the encoder.
+    fn reach(&self) -> Option<(NeedleId, u64)> {
+        let is_regular = self.entries.is_sorted_by(|a, b| a.id < b.id)
+            && self.entries.iter().all(|entry| entry.offset > 0 && entry.size >= -1);
+        let furthest = self.entries.iter().map(|entry| entry.offset).max();
+        self.entries.last().map(|entry| entry.id).zip(furthest).filter(|_| is_regular)
+    }
+
+    /// Follows the chain of headers through each gap between the kept records, as far as it holds.
+    fn for_each_other_record(
+        &self,
+        mut at: u64,
+        cancel: &CancellationToken,
+        mut visit: impl FnMut(NeedleId, Extent) -> Result<()>,
+    ) -> Result<()> {
+        let (version, capacity) = (self.shards.encoding.version, self.shards.capacity());
+        let kept = self.kept.iter().map(|(_, extent)| extent.offset..extent.end(version));
+        for next in kept.chain(std::iter::once(capacity..capacity)) {
+            while at < next.start
+                && let Some(head) = self.shards.head_at(at)?
+                && at + head.record_len() <= next.start
+            {
+                if cancel.is_cancelled() {
+                    return Err(Error::Cancelled);
+                }
+                visit(head.id, Extent { offset: at, size: head.size })?;
+                at += head.record_len();
+            }
+            at = next.end;
+        }
+        Ok(())
+    }
+}

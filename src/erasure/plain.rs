@@ -1,0 +1,349 @@
+//! How a plain volume stands to the shards of the same name. An encode that was given up leaves both, and so does
+//! a decode. `docs/erasure-coding.md` has the argument.
+//!
+//! It reads the files as they are, mounted or not, and no time has any part in it.
+
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Range,
+    sync::Arc,
+};
+
+use super::{
+    Error, Holding, Inventory, Journal, Recipe, Result, ShardFiles, SortedIndex,
+    local::{LocalShards, parse_superblock},
+};
+use crate::{
+    disk::{self, File, Open},
+    format::{NeedleId, OffsetWidth, Row, ShardId, Span, Superblock, needle::Head},
+    index::IndexFile,
+};
+
+/// Takes in the checksum and the append time of the last record, or the whole of a tombstone.
+const ENDING_LEN: u64 = 32;
+const INDEX_SAMPLE: usize = 64;
+/// In the superblock. The bytes before it can be changed in place.
+const REVISION: Range<u64> = 4..8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lineage {
+    /// The `.dat` that was encoded.
+    Source,
+    /// The start of it, as Go's decode leaves it. So it may lack the delete or the overwrite of any of its needles.
+    Part,
+    /// That `.dat`, with more appended.
+    Grown,
+    /// Of the same revision, so that an offset means the same in both. Nothing more is known.
+    SameRevision,
+    /// Vacuumed or decoded since.
+    Later,
+    /// An older copy of the `.dat` that has come back without its index.
+    Earlier,
+    /// Another replica, or too few shards here to tell.
+    Unproven,
+}
+
+/// What a [`Comparison`] has shown.
+#[derive(Clone)]
+pub(crate) struct PlainCopy {
+    pub(crate) files: ShardFiles,
+    pub(crate) lineage: Lineage,
+    /// Of the `.dat`, if it had one.
+    pub(crate) revision: Option<u16>,
+    /// The needles of which the plain volume knows better than the shards.
+    changed: Arc<HashSet<NeedleId>>,
+}
+
+impl PlainCopy {
+    /// One that has nothing to say against the shards, as when it has just been made from them.
+    pub(crate) fn agreeing(files: ShardFiles) -> Self {
+        Self { files, lineage: Lineage::Unproven, revision: None, changed: Arc::default() }
+    }
+
+    /// Whether the shards have all that it has, so that they may hide it.
+    pub(crate) fn is_covered(&self) -> bool {
+        self.is_behind() || (self.lineage == Lineage::Source && self.changed.is_empty())
+    }
+
+    /// Loaded, it would give old versions and deleted files.
+    pub(crate) fn is_behind(&self) -> bool {
+        matches!(self.lineage, Lineage::Part | Lineage::Earlier)
+    }
+
+    pub(crate) fn has_moved_on(&self) -> bool {
+        matches!(self.lineage, Lineage::Grown | Lineage::Later)
+    }
+
+    /// Whether the shards may answer for this needle.
+    pub(crate) fn agrees_on(&self, id: NeedleId) -> bool {
+        self.lineage != Lineage::Later && !self.changed.contains(&id)
+    }
+}
+
+pub(crate) struct Comparison {
+    pub(crate) files: ShardFiles,
+    shards: LocalShards,
+    /// As it is on record, or else as far as the `.ecx` reaches.
+    encoded_len: u64,
+    dat: Option<(File, u64)>,
+    revision: Option<u16>,
+    pub(crate) lineage: Lineage,
+    /// The last entry for each id in the `.idx`, if there is one.
+    plain: Option<HashMap<NeedleId, Row>>,
+    /// The ids that any entry of the `.idx` deletes.
+    ever_deleted: HashSet<NeedleId>,
+    /// The `.ecx`, if there is one.
+    encoded: Option<HashMap<NeedleId, Row>>,
+    /// What the shards have deleted.
+    deleted: HashSet<NeedleId>,
+}
+
+impl Inventory {
+    /// One for each plain volume. There need be no complete shard, and no index.
+    pub(crate) fn comparisons(&self) -> impl Iterator<Item = Result<Comparison>> {
+        let plain = self.holdings.iter().filter(|holding| holding.has_plain_volume());
+        plain.map(|holding| Comparison::new(self, holding))
+    }
+
+    /// One that cannot be read is not hidden, and does not silence the shards either.
+    pub(crate) fn plain_copies(&self) -> Vec<PlainCopy> {
+        let judge = |holding: &Holding| {
+            Comparison::new(self, holding).map(|comparison| comparison.verdict()).unwrap_or_else(|error| {
+                tracing::error!("cannot compare volume {} with its shards: {error}", self.name.id);
+                PlainCopy::agreeing(holding.files.clone())
+            })
+        };
+        self.holdings.iter().filter(|holding| holding.has_plain_volume()).map(judge).collect()
+    }
+
+    /// For plain volumes that have been in use since they were `known`. Any needle may have changed in one that
+    /// cannot be read now.
+    pub(crate) fn plain_copies_since(&self, known: &[PlainCopy]) -> Vec<PlainCopy> {
+        let is_readable = known.iter().all(|copy| self.holding(copy.files.disk_id).is_some());
+        match self.comparisons().map(|comparison| Ok(comparison?.verdict())).collect::<Result<_>>() {
+            Ok(copies) if is_readable => copies,
+            _ => known.iter().map(|copy| PlainCopy { lineage: Lineage::Later, ..copy.clone() }).collect(),
+        }
+    }
+}
+
+impl Comparison {
+    fn new(inventory: &Inventory, holding: &Holding) -> Result<Self> {
+        let (files, disk) = (&holding.files, holding.files.disk());
+        let index = inventory.index().ok().map(|(files, path, _)| files.disk().open(path, Open::Read));
+        let index = index.map(|file| file.and_then(SortedIndex::open)).transpose()?;
+        let entries = index.as_ref().map(SortedIndex::rows).transpose()?;
+        let mut deleted = Journal::read_all(inventory)?;
+        deleted.extend(entries.iter().flatten().filter(|entry| entry.size == -1).map(|entry| entry.id));
+
+        let stated = holding.info.as_ref().and_then(|info| info.offset_width());
+        let sound_index = index.filter(|index| index.looks_whole().unwrap_or(false));
+        let idx = read_idx(files, stated.or(sound_index.map(|index| index.width())))?;
+        let ever_deleted = idx.iter().flatten().filter(|entry| entry.live().is_none()).map(|entry| entry.id);
+        let by_id = |entries: Vec<Row>| entries.into_iter().map(|entry| (entry.id, entry)).collect();
+
+        let dat =
+            disk.open_if_present(&files.in_data_dir("dat"), Open::Read)?.filter(|_| !holding.is_tiered());
+        let dat = dat.map(|dat| dat.stat().map(|stat| (dat, stat.len))).transpose()?;
+        let start = dat.as_ref().and_then(|(dat, _)| dat.read_vec(0, Superblock::LEN).ok());
+        let shards = LocalShards::open(inventory);
+        let ends = entries.iter().flatten().filter_map(|it| Some(it.record()?.end(shards.encoding.version)));
+        let mut comparison = Self {
+            files: files.clone(),
+            encoded_len: shards.encoding.dat_len.or_else(|| ends.max()).unwrap_or(0),
+            shards,
+            dat,
+            revision: start.and_then(parse_superblock).map(|superblock| superblock.revision),
+            lineage: Lineage::Unproven,
+            ever_deleted: ever_deleted.collect(),
+            plain: idx.map(by_id),
+            encoded: entries.map(by_id),
+            deleted,
+        };
+        comparison.lineage = comparison.trace();
+        Ok(comparison)
+    }
+
+    pub(crate) fn verdict(&self) -> PlainCopy {
+        let mut changed = HashSet::new();
+        if let Some(plain) = self.plain.as_ref().filter(|_| self.lineage != Lineage::Later) {
+            changed.extend(plain.values().filter(|entry| self.is_news(entry)).map(|entry| entry.id));
+            // A vacuum leaves no trace of a delete.
+            let absent = self.encoded.iter().flatten().filter(|(id, _)| !plain.contains_key(id));
+            changed.extend(absent.filter(|_| self.lineage == Lineage::Unproven).map(|(&id, _)| id));
+        }
+        let Self { lineage, revision, .. } = *self;
+        PlainCopy { files: self.files.clone(), lineage, revision, changed: Arc::new(changed) }
+    }
+
+    /// What was written to the encoded `.dat` afterwards: live entries, and deletes of needles in the shards.
+    pub(crate) fn later_entries(&self) -> impl Iterator<Item = &Row> {
+        let is_of_this_dat = matches!(self.lineage, Lineage::Source | Lineage::Part | Lineage::Grown);
+        let entries = self.plain.iter().filter(move |_| is_of_this_dat).flat_map(HashMap::values);
+        entries.filter(|entry| self.is_news(entry))
+    }
+
+    /// The needles that the shards have deleted, of which the plain volume still has the very same record.
+    pub(crate) fn missed_deletes(&self) -> Vec<NeedleId> {
+        let is_missed = |id: &NeedleId| {
+            let ours = self.plain.as_ref()?.get(id)?;
+            let (extent, theirs) = (ours.live()?, self.encoded_entry(*id));
+            // Go's decode cuts deleted records off the end, where the same id may then be written again.
+            let is_in_place = self.is_same_entry(ours) && !self.ever_deleted.contains(id);
+            let is_same_record =
+                || self.shards.has_record(theirs?.offset, &self.dat.as_ref()?.0, extent).ok();
+            Some(match self.lineage {
+                Lineage::Source | Lineage::Part | Lineage::Grown => ours.offset < self.encoded_len,
+                Lineage::SameRevision => is_in_place || is_same_record()?,
+                Lineage::Earlier => false,
+                Lineage::Later => is_same_record()?,
+                Lineage::Unproven => is_same_record().unwrap_or(is_in_place),
+            })
+        };
+        let mut missed: Vec<_> =
+            self.deleted.iter().copied().filter(|id| is_missed(id) == Some(true)).collect();
+        missed.sort_unstable();
+        missed
+    }
+
+    /// For a decode that is to replace the plain volume, whose last entries for each id are `entries`: the ids
+    /// that it has deleted, provided that the shards have the very record of each of its other needles.
+    pub(crate) fn deletes_if_covered(&self, dat: &File, entries: &[Row]) -> Result<HashSet<NeedleId>> {
+        let mut deleted = HashSet::new();
+        for entry in entries {
+            match (entry.live(), self.encoded_entry(entry.id)) {
+                (None, _) if self.lineage == Lineage::Later => drop(deleted.insert(entry.id)),
+                (None, _) if !self.is_news(entry) => {}
+                (None, _) if self.lineage == Lineage::Unproven => return Err(Error::Forgotten(entry.id)),
+                (None, _) => drop(deleted.insert(entry.id)),
+                (Some(extent), Some(theirs)) if self.shards.has_record(theirs.offset, dat, extent)? => {}
+                _ => return Err(Error::Superseded(entry.id)),
+            }
+        }
+        // It may have deleted such a needle and been vacuumed, or never have had it.
+        let is_absent = |id: &&NeedleId| {
+            !self.deleted.contains(id) && entries.binary_search_by_key(id, |entry| &entry.id).is_err()
+        };
+        match self.encoded.iter().flat_map(HashMap::keys).filter(is_absent).min() {
+            Some(&id) => Err(Error::Forgotten(id)),
+            None => Ok(deleted),
+        }
+    }
+
+    fn encoded_entry(&self, id: NeedleId) -> Option<&Row> {
+        self.encoded.as_ref()?.get(&id)
+    }
+
+    fn is_same_entry(&self, ours: &Row) -> bool {
+        self.encoded_entry(ours.id)
+            .is_some_and(|it| it.offset == ours.offset && [ours.size, -1].contains(&it.size))
+    }
+
+    /// Whether an entry of the `.idx` says something that the shards do not know.
+    fn is_news(&self, ours: &Row) -> bool {
+        let theirs = self.encoded_entry(ours.id);
+        let is_later = |theirs: &Row| ours.offset > theirs.offset || self.lineage == Lineage::Unproven;
+        if ours.live().is_none() {
+            return !self.deleted.contains(&ours.id)
+                && theirs.is_some_and(|it| ours.offset == 0 || is_later(it));
+        }
+        match self.lineage {
+            _ if self.is_same_entry(ours) => false,
+            Lineage::Part | Lineage::Earlier => ours.offset >= self.encoded_len,
+            // One of the two indexes is damaged or old, and the records tell which.
+            Lineage::Source => {
+                self.leads_to_its_record(ours)
+                    && theirs.is_none_or(|theirs| is_later(theirs) || !self.leads_to_its_record(theirs))
+            }
+            _ => true,
+        }
+    }
+
+    fn leads_to_its_record(&self, entry: &Row) -> bool {
+        let bytes = self.dat.as_ref().and_then(|(dat, _)| dat.read_vec(entry.offset, Head::LEN).ok());
+        let head = bytes.and_then(|bytes| Head::parse(&bytes, self.shards.encoding.version).ok());
+        head.is_some_and(|head| head.id == entry.id && [head.size.cast_signed(), -1].contains(&entry.size))
+    }
+
+    /// An index that is not its own may still meet a record of the right id here and there, so most must.
+    fn has_own_index(&self) -> bool {
+        let Some(plain) = &self.plain else { return false };
+        let sample: Vec<_> =
+            plain.values().filter(|entry| entry.live().is_some()).take(INDEX_SAMPLE).collect();
+        10 * sample.iter().filter(|entry| self.leads_to_its_record(entry)).count() >= 9 * sample.len()
+    }
+
+    fn trace(&self) -> Lineage {
+        let Some(&(_, len)) = self.dat.as_ref() else { return Lineage::Unproven };
+        // Go makes such a `.dat` for a `.vif` that has none. A vacuum that leaves nothing raises the revision.
+        if len < Superblock::LEN as u64 || (len == Superblock::LEN as u64 && self.revision == Some(0)) {
+            return Lineage::Part;
+        }
+        if !self.was_encoded(REVISION) {
+            let encoded = self.shards.superblock().ok().map(|superblock| superblock.revision);
+            let ahead =
+                self.revision.zip(encoded).map(|(ours, theirs)| ours.wrapping_sub(theirs).cast_signed());
+            return match ahead {
+                Some(1..) => Lineage::Later,
+                // With an index of its own it may be another replica, which is vacuumed at its own times.
+                Some(..=-1) if !self.has_own_index() => Lineage::Earlier,
+                _ => Lineage::Unproven,
+            };
+        }
+        let encoded_len = self.encoded_len;
+        let ends_alike = |end: u64| self.was_encoded(end.saturating_sub(ENDING_LEN).max(REVISION.start)..end);
+        match ends_alike(len) {
+            true if len < encoded_len => Lineage::Part,
+            true if self.shards.encoding.dat_len.is_none_or(|encoded| encoded == len) => Lineage::Source,
+            _ if len > encoded_len && encoded_len > 0 && ends_alike(encoded_len) => Lineage::Grown,
+            _ => Lineage::SameRevision,
+        }
+    }
+
+    /// Whether a shard here shows that the encoded `.dat` had these bytes of the plain one. Any one is enough,
+    /// since damage does not make bytes equal.
+    fn was_encoded(&self, range: Range<u64>) -> bool {
+        let (shards, ratio) = (&self.shards, self.shards.encoding.ratio);
+        let is_shown = |span: Span| {
+            let witnesses = ratio.parity().union(span.shard.into());
+            witnesses.iter().filter(|id| shards.files.contains_key(id)).any(|id| {
+                let found = shards.files[&id].read_vec(span.offset, span.len as usize).ok();
+                found.is_some() && found == self.encode(Span { shard: id, ..span })
+            })
+        };
+        let end = shards.encoding.dat_len.unwrap_or(shards.capacity());
+        range.end <= end && shards.layout().spans(range).all(is_shown)
+    }
+
+    /// What a shard has there if it was made from the plain `.dat`. `None` if that is too short to tell.
+    fn encode(&self, span: Span) -> Option<Vec<u8>> {
+        let ((dat, len), encoding) = (self.dat.as_ref()?, self.shards.encoding);
+        let cut = |shard| {
+            let start = self.shards.layout().dat_offset(shard, span.offset);
+            let filled = encoding.dat_len.unwrap_or(*len).saturating_sub(start).min(span.len);
+            let mut bytes = dat.read_vec(start, filled as usize).ok()?;
+            bytes.resize(span.len as usize, 0);
+            Some(bytes)
+        };
+        let data = encoding.ratio.data();
+        if data.contains(span.shard) {
+            return cut(span.shard);
+        }
+        let (inputs, mut parity) =
+            (data.iter().map(cut).collect::<Option<Vec<_>>>()?, vec![0; span.len as usize]);
+        Recipe::new(&Vec::from_iter(data.iter().map(ShardId::number)), &[span.shard.number()])
+            .apply(&Vec::from_iter(inputs.iter().map(Vec::as_slice)), &mut [&mut parity]);
+        Some(parity)
+    }
+}
+
+/// An `.idx` beside its `.dat` wins. Its length overrules the `likely` width.
+fn read_idx(files: &ShardFiles, likely: Option<OffsetWidth>) -> disk::Result<Option<Vec<Row>>> {
+    let mut found =
+        files.in_both_dirs("idx").into_iter().map(|path| files.disk().open_if_present(&path, Open::Read));
+    let Some(file) = found.find_map(disk::Result::transpose).transpose()? else { return Ok(None) };
+    let len = file.stat()?.len;
+    let fits = |width: &OffsetWidth| len.is_multiple_of(width.row_len() as u64);
+    let width = likely.into_iter().chain(OffsetWidth::ALL).find(fits).or(likely).unwrap_or(OffsetWidth::Four);
+    IndexFile::new(&file, width)?.read(0..u64::MAX).map(Some)
+}
