@@ -55,8 +55,6 @@ pub(crate) enum Feature {
     ShardRatio,
     /// The master takes a list of one volume's shards for each disk, and not only the last of those.
     ShardsByDisk,
-    /// A request to delete a tiered volume says whether its object is to stay.
-    KeepRemoteData,
     /// Reads of shards heed the `.ecj`. Before, a delete had to be marked in the `.ecx`.
     JournalReads,
     /// `cluster.check` no longer has volume servers ping each other.
@@ -65,10 +63,14 @@ pub(crate) enum Feature {
     ShardChecksums,
     /// `encodeTsNs` in a `.vif`, and in calls about shards.
     EncodeTime,
+    /// Every request to delete or download a tiered volume says whether its object is to stay.
+    KeepRemoteData,
     /// `readOnlyCanDelete` in a `.vif`.
     DeleteOnlyMark,
     /// Shards that are each one piece of the `.dat`, and `blockSize` in a `.vif`.
     ContiguousShards,
+    /// `VolumeNeedleStatus` gives a missing needle a code of its own.
+    NeedleNotFoundCode,
 }
 
 impl Feature {
@@ -81,12 +83,13 @@ impl Feature {
             Self::RenamedKeys => Release::new(3, 78),
             Self::ShardRatio => Release::new(4, 0),
             Self::ShardsByDisk => Release::new(4, 22),
-            Self::KeepRemoteData | Self::PingsOnlyMasters => Release::new(4, 24),
+            Self::PingsOnlyMasters => Release::new(4, 24),
             Self::JournalReads => Release::new(4, 21),
             Self::ShardChecksums => Release::new(4, 31),
             Self::EncodeTime => Release::new(4, 33),
+            Self::KeepRemoteData => Release::new(4, 34),
             Self::DeleteOnlyMark => Release::new(4, 42),
-            Self::ContiguousShards => Release::new(4, 45),
+            Self::ContiguousShards | Self::NeedleNotFoundCode => Release::new(4, 45),
         }
     }
 }

@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::Result;
 use crate::{
-    format::{Cookie, Crc, FileId, NeedleId, NewNeedle, VolumeId},
+    format::{Cookie, Crc, Feature, FileId, NeedleId, NewNeedle, VolumeId},
     node::{Node, NodeError},
     proto::volume_server_pb::*,
     store::StoreError,
@@ -23,7 +23,10 @@ pub(super) async fn status(
     let (volume, id) = (VolumeId(request.volume_id), NeedleId(request.needle_id));
     let needle =
         node.read_needle(volume, id, None, ReadOptions::default()).await.map_err(|error| match error {
-            NodeError::Read(ReadError::NotFound) => Status::not_found(format!("needle not found {}", id.0)),
+            // An older `fs.verify` looks for "not found" at the very end.
+            NodeError::Read(ReadError::NotFound) if node.compat().allows(Feature::NeedleNotFoundCode) => {
+                Status::not_found(format!("needle not found {}", id.0))
+            }
             NodeError::Store(StoreError::NotFound(_)) => {
                 Status::unknown(format!("volume not found {volume}"))
             }

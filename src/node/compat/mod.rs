@@ -49,6 +49,10 @@ impl Compatibility {
         &self.scout
     }
 
+    pub(crate) fn allows(&self, feature: Feature) -> bool {
+        self.scout.choice().compat.allows(feature)
+    }
+
     pub(super) async fn keep_current(self: Arc<Self>) {
         loop {
             sleep(self.scout.interval()).await;
@@ -105,7 +109,7 @@ impl Compatibility {
 
     /// Whether to keep the object of a volume that is no longer tiered here, although the request did not say so.
     pub(super) async fn spares(&self, id: VolumeId, object: &RemoteFile) -> bool {
-        let is_spared = !self.scout.choice().compat.allows(Feature::KeepRemoteData)
+        let is_spared = !self.allows(Feature::KeepRemoteData)
             && objects::is_in_use(&self.masters, &self.dialer, id, object).await;
         if is_spared {
             tracing::info!(

@@ -1,4 +1,5 @@
-//! Before 4.24, a shell that moves or drops one replica of a tiered volume cannot say that the object must stay.
+//! Before 4.34, a shell that moves, drops or downloads one replica of a tiered volume may fail to say that the
+//! object must stay.
 
 use std::time::Duration;
 

@@ -6,6 +6,19 @@ use super::*;
 use crate::tiers::Bucket;
 
 #[test]
+fn a_missing_needle_is_worded_as_the_clusters_release_words_it() {
+    let cluster = Cluster::of(Release::V4_44);
+    let [go, ours] = [Go, Ours].map(|kind| {
+        let server = cluster.volume_server(kind).start();
+        server.allocate(1);
+        let request = pb::VolumeNeedleStatusRequest { volume_id: 1, needle_id: 7 };
+        let refusal = server.rpc().call(Client::volume_needle_status, request).unwrap_err();
+        (refusal.code(), refusal.message().to_owned())
+    });
+    assert_eq!(go, ours);
+}
+
+#[test]
 #[ignore = "needs Go from conda-forge"]
 fn an_older_cluster_check_has_listed_volume_servers_ping_each_other() {
     let cluster = Cluster::of(Release::V4_18);
