@@ -17,7 +17,7 @@ pub(crate) use peer::Peer;
 pub(crate) use peer_http::{PeerHttp, PeerRequest, PeerResponse};
 pub(crate) use push_gateway::PushGateway;
 pub(crate) use replica_request::{Forwarded, REQUEST_ID};
-pub(crate) use scout::{Choice, GoBuild, Member, Role, Scout};
+pub(crate) use scout::{Choice, GoBuild, Member, Program, Role, Scout};
 pub(crate) use shards::{ShardHolders, ShardPeers, ShardRead, joined};
 
 use std::time::Duration;

@@ -18,10 +18,11 @@ A LIST is joined by commas; for folders, one value serves them all. A flag that 
 taken from the environment (RACK, IP_BIND; WEED_V for logging flags), and then from the -options file.
 --help prints this text and --version the version.
 
-These work on folders without a server, and have a --help of their own:
-  seaweed-volume check    Verify volumes and shards, and change nothing
-  seaweed-volume fix      Rebuild indexes, or change their offset width
-  seaweed-volume inspect  Show a volume or a needle, or extract one";
+These run no server, and have a --help of their own:
+  seaweed-volume preflight  Say whether a switch from Go, with these flags, and the way back are safe
+  seaweed-volume check      Verify volumes and shards, and change nothing
+  seaweed-volume fix        Rebuild indexes, or change their offset width
+  seaweed-volume inspect    Show a volume or a needle, or extract one";
 
 /// A drop-in replacement for the SeaweedFS volume server
 #[derive(Debug, Parser)]

@@ -21,7 +21,7 @@ mod text;
 mod values;
 mod yaml;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ffi::OsString};
 
 pub(crate) use address::{ServerAddress, join_host_port};
 pub(crate) use document::{Document, DocumentError, Schema};
@@ -41,8 +41,12 @@ pub(crate) type Environment = BTreeMap<String, String>;
 
 /// Reads the settings of this process.
 pub(crate) fn from_process() -> Result<Settings, ConfigError> {
-    let args = std::env::args_os()
-        .skip(1)
+    from_arguments(std::env::args_os().skip(1))
+}
+
+/// The settings that these arguments would give in this process's environment.
+pub(crate) fn from_arguments(args: impl Iterator<Item = OsString>) -> Result<Settings, ConfigError> {
+    let args = args
         .map(|arg| arg.into_string().map_err(|arg| ConfigError::NotUtf8(arg.to_string_lossy().into_owned())))
         .collect::<Result<Vec<_>, _>>()?;
     let env = std::env::vars_os()

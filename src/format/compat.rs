@@ -57,6 +57,10 @@ pub(crate) enum Feature {
     ShardsByDisk,
     /// Reads of shards heed the `.ecj`. Before, a delete had to be marked in the `.ecx`.
     JournalReads,
+    /// `state.pb` lies in the first `-dir`, and not in the working directory.
+    StateBesideData,
+    /// The whitelist covers gRPC, and remote mounts may not be at private addresses.
+    GuardedCalls,
     /// `cluster.check` no longer has volume servers ping each other.
     PingsOnlyMasters,
     /// The `.ecsum`. 4.09 takes it for a shard, and then never removes the `.ecx` and the `.ecj`.
@@ -82,9 +86,9 @@ impl Feature {
             Self::ReadOnlyMark => Release::new(3, 73),
             Self::RenamedKeys => Release::new(3, 78),
             Self::ShardRatio => Release::new(4, 0),
-            Self::ShardsByDisk => Release::new(4, 22),
-            Self::PingsOnlyMasters => Release::new(4, 24),
             Self::JournalReads => Release::new(4, 21),
+            Self::ShardsByDisk | Self::StateBesideData => Release::new(4, 22),
+            Self::GuardedCalls | Self::PingsOnlyMasters => Release::new(4, 24),
             Self::ShardChecksums => Release::new(4, 31),
             Self::EncodeTime => Release::new(4, 33),
             Self::KeepRemoteData => Release::new(4, 34),

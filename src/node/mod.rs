@@ -27,7 +27,7 @@ use std::sync::{
 
 pub(crate) use admin::NewVolume;
 pub(crate) use chunks::{ChunkError, Chunks};
-pub(crate) use compat::Compatibility;
+pub(crate) use compat::{CompatReport, Compatibility};
 pub(crate) use copy::{CopyError, CopyOrder};
 pub(crate) use erasure::{ShardCopy, ShardScrub};
 pub(crate) use fetch::{FetchError, FetchOrder};

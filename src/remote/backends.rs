@@ -64,7 +64,6 @@ impl Backends {
     }
 
     /// Whether the store answers, and knows our keys and the bucket. It changes nothing.
-    #[cfg_attr(not(test), expect(dead_code, reason = "for preflight"))]
     pub(crate) async fn reach(&self, name: &str) -> Result<()> {
         let backend = self.get(name)?;
         let absent = Object::new(backend.for_reads.clone(), name, &uuid::Uuid::new_v4().to_string())?;
@@ -83,7 +82,6 @@ impl Backends {
     }
 
     /// Whether the object is there, and as long as `file` says. It changes nothing.
-    #[cfg_attr(not(test), expect(dead_code, reason = "for preflight"))]
     pub(crate) async fn check(&self, file: &RemoteFile) -> Result<()> {
         let object = self.object(file)?;
         object.require_len(object.len().await?, file.file_size)

@@ -71,7 +71,7 @@ impl Guard {
         self.0.load().whitelist.admits(peer)
     }
 
-    pub(super) fn has_whitelist(&self) -> bool {
+    pub(crate) fn has_whitelist(&self) -> bool {
         !self.0.load().whitelist.is_empty()
     }
 

@@ -22,6 +22,7 @@ mod tidy;
 mod tiers;
 mod transfer;
 mod upkeep;
+mod width;
 
 use std::{
     collections::BTreeMap,
@@ -41,9 +42,11 @@ pub(crate) use state::ServerState;
 pub(crate) use tidy::tidy_infos;
 use tokio::sync::Notify;
 pub(crate) use transfer::{Offer, Purpose, TransferError};
+pub(crate) use width::usual_width;
 
 use self::{claims::Claims, index_directory::IndexDirectory, index_memory::IndexMemory};
 use crate::{
+    config::OffsetBytes,
     format::{OffsetWidth, VolumeId},
     remote::Backends,
     volume::Volume,
@@ -62,8 +65,7 @@ pub(crate) struct Store {
     state: ServerState,
     /// `None` until a master has answered.
     sizing: Mutex<Option<Sizing>>,
-    /// What `-offsetBytes` says, unless it is `auto`.
-    chosen_width: Option<OffsetWidth>,
+    offset_bytes: OffsetBytes,
     cluster_width: AskWidth,
     changed: Notify,
     backends: Arc<Backends>,
@@ -109,22 +111,21 @@ impl Store {
         &self.state
     }
 
-    /// The offset width for new volumes: the one asked for, or else that of most volumes here, so that the
-    /// folders go on suiting one Go build. It comes with the reason, and is `None` if nothing here decides it.
+    /// The offset width for new volumes, if the flag or the volumes here decide it, and the reason.
     pub(crate) fn usual_width(&self) -> Option<(OffsetWidth, &'static str)> {
-        self.chosen_width.map(|width| (width, "-offsetBytes says so")).or_else(|| {
-            let counts = self.width_counts().into_iter().filter(|&(_, count)| count > 0);
-            counts.max_by_key(|&(_, count)| count).map(|(width, _)| (width, "most volumes here have them"))
-        })
+        usual_width(self.offset_bytes, &self.widths())
     }
 
     fn width_counts(&self) -> [(OffsetWidth, usize); 2] {
+        width::count(&self.widths())
+    }
+
+    fn widths(&self) -> Vec<OffsetWidth> {
         let (volumes, encoded) = (self.volumes.load(), self.encoded_volumes());
         let indexes =
             encoded.values().map(|shards| &shards.volume.index).filter(|index| index.row_count() > 0);
         let plain = volumes.values().map(|mounted| mounted.volume.status().width);
-        let widths: Vec<_> = plain.chain(indexes.map(|index| index.width())).collect();
-        OffsetWidth::ALL.map(|width| (width, widths.iter().filter(|&&other| other == width).count()))
+        plain.chain(indexes.map(|index| index.width())).collect()
     }
 
     /// Resolves when the master should hear from us without waiting for the next heartbeat. For one waiter.

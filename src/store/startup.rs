@@ -17,7 +17,7 @@ use super::{
     StoreError, shards::Hidden,
 };
 use crate::{
-    config::{OffsetBytes, StoreSettings},
+    config::StoreSettings,
     disk::Disk,
     format::{OffsetWidth, VolumeId, VolumeName},
     volume::{OpenError, Volume},
@@ -78,11 +78,7 @@ impl Store {
             shards: Default::default(),
             index_memory: IndexMemory::new(settings),
             sizing: Mutex::default(),
-            chosen_width: match settings.offset_bytes {
-                OffsetBytes::Auto => None,
-                OffsetBytes::Four => Some(OffsetWidth::Four),
-                OffsetBytes::Five => Some(OffsetWidth::Five),
-            },
+            offset_bytes: settings.offset_bytes,
             cluster_width,
             changed: Notify::new(),
             backends: Arc::default(),

@@ -15,10 +15,21 @@ Exit status:
   4  Stored data is damaged or missing
   5  fix found a server on the folder";
 
+const PREFLIGHT_STATUS: &str = "\
+Exit status:
+  0  The switch and the way back are safe
+  1  The tool could not do its job
+  2  The command line is wrong
+  3  The switch will work, but there are warnings, or the way back is not safe
+  4  The switch is not safe";
+
 #[derive(Debug, Parser)]
 #[command(name = "seaweed-volume", bin_name = "seaweed-volume", no_binary_name = true)]
 #[command(disable_help_subcommand = true, max_term_width = 120)]
 pub(super) enum Tool {
+    /// Say whether a switch from Go and the way back are safe. It takes the server's flags, and changes nothing
+    #[command(after_help = PREFLIGHT_STATUS)]
+    Preflight(Preflight),
     /// Verify volumes and shards, down to every checksum, and change nothing
     #[command(after_help = EXIT_STATUS)]
     Check(Check),
@@ -51,6 +62,16 @@ pub(super) struct Common {
     /// Print one JSON object on each line
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Preflight {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// The server's command line, as `weed` takes it
+    #[arg(value_name = "SERVER_FLAGS")]
+    pub flags: Vec<OsString>,
 }
 
 #[derive(Debug, Args)]
@@ -101,6 +122,14 @@ pub(super) struct Target {
 
 /// `None` if the arguments are not for a tool.
 pub(super) fn parse(args: impl IntoIterator<Item = OsString>) -> Option<Result<Tool, clap::Error>> {
+    let args: Vec<_> = args.into_iter().collect();
+    let is_one_of = |word: &OsString, words: &[&str]| words.iter().any(|other| word == other);
+    // The server's flags are for the server's parser, and reach it as they are.
+    if args.first()? == "preflight" && !args.iter().any(|word| is_one_of(word, &["-h", "-help", "--help"])) {
+        let (json, flags): (Vec<_>, _) =
+            args.into_iter().skip(1).partition(|word| is_one_of(word, &["-json", "--json"]));
+        return Some(Ok(Tool::Preflight(Preflight { json: !json.is_empty(), flags })));
+    }
     let args: Vec<_> = args.into_iter().map(with_two_dashes).collect();
     Tool::command().find_subcommand(args.first()?)?;
     Some(Tool::try_parse_from(args).and_then(|tool| {

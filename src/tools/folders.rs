@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{ToolError, arguments::Common};
+use super::{ToolError, arguments::Common, output};
 use crate::{
     disk::{self, Disk, Folder},
     erasure::{Inventory, ShardFiles},
@@ -108,10 +108,16 @@ impl Folders {
     /// For a volume that tells no width itself: that of its neighbours, as at a server's start.
     pub(super) fn usual_width(&self) -> OffsetWidth {
         *self.usual_width.get_or_init(|| {
-            let mut places = self.find(&[]).unwrap_or_default().into_iter().flat_map(|found| found.places);
-            places
-                .find_map(|place| place.files.read_info().ok()??.offset_width())
-                .unwrap_or(OffsetWidth::Five)
+            let found = self.find(&[]).unwrap_or_default();
+            let places = || found.iter().flat_map(|found| &found.places);
+            places().find_map(|place| place.files.read_info().ok()??.offset_width()).unwrap_or_else(|| {
+                let is_large = places().any(|place| place.dat_len() > OffsetWidth::Four.max_volume_len());
+                let width = if is_large { OffsetWidth::Five } else { OffsetWidth::Four };
+                output::warn(format_args!(
+                    "no volume records its offset width, so {width} offsets are assumed"
+                ));
+                width
+            })
         })
     }
 }

@@ -1,4 +1,4 @@
-//! The commands that need no server: `check`, `fix`, `inspect` and `generate`. See `docs/tools.md`.
+//! The commands that need no server: `preflight`, `check`, `fix`, `inspect` and `generate`. See `docs/tools.md`.
 
 mod arguments;
 mod check;
@@ -9,6 +9,7 @@ mod generate;
 mod holders;
 mod inspect;
 mod output;
+mod preflight;
 mod record;
 mod report;
 mod shards;
@@ -59,6 +60,8 @@ enum ToolError {
     Shards(#[from] erasure::Error),
     #[error(transparent)]
     Disk(#[from] disk::Error),
+    #[error("cannot start: {0}")]
+    Runtime(io::Error),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
 }
@@ -66,6 +69,7 @@ enum ToolError {
 /// Runs the tool that this process's first argument names, if it names one.
 pub(crate) fn run() -> Option<ExitCode> {
     let outcome = match arguments::parse(std::env::args_os().skip(1))? {
+        Ok(Tool::Preflight(arguments)) => return Some(preflight::run(&arguments)),
         Ok(Tool::Check(arguments)) => check::run(&arguments),
         Ok(Tool::Fix(arguments)) => fix::run(&arguments),
         Ok(Tool::Inspect(arguments)) => inspect::run(&arguments),

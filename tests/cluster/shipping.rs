@@ -44,6 +44,8 @@ fn bash_completes_commands_flags_and_values() {
         ("-dir = vol", "volumes"),
         ("-options volume.", "volume.conf"),
         ("-rack -", ""),
+        ("pre", "preflight"),
+        ("preflight -dataC", "-dataCenter"),
         ("fix -o", "-offsetBytes"),
         ("generate z", "zsh"),
     ] {

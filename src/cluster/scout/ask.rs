@@ -8,6 +8,7 @@ use std::{
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
+use tonic::transport::Channel;
 
 use super::{Program, reflection};
 use crate::{
@@ -53,10 +54,7 @@ pub(super) async fn master(dialer: &Dialer, address: &ServerAddress) -> Option<M
         if let Some(program) = page.and_then(|page| Program::named(title(&page)?)) {
             return program;
         }
-        match status(dialer, address, "/dir/status").await {
-            Some(program) => program,
-            None => in_time(PATIENCE, reflection::build(channel)).await.map_or(Program::Silent, Program::Go),
-        }
+        by_other_ways(dialer, address, "/dir/status", channel).await
     };
     let listing = async {
         let began = Instant::now();
@@ -83,11 +81,24 @@ pub(super) async fn master(dialer: &Dialer, address: &ServerAddress) -> Option<M
 
 /// The connection is not kept, or every server would hold one to every other.
 pub(super) async fn volume_server(dialer: &Dialer, address: &ServerAddress) -> Program {
-    let mut client = VolumeServerClient::new(dialer.own_channel(address));
+    let channel = dialer.own_channel(address);
+    let mut client = VolumeServerClient::new(channel.clone());
     let reply = in_time(PATIENCE, client.volume_server_status(VolumeServerStatusRequest {})).await;
     match reply.and_then(|reply| Program::named(&reply.into_inner().version)) {
         Some(program) => program,
-        None => status(dialer, address, "/status").await.unwrap_or(Program::Silent),
+        None => by_other_ways(dialer, address, "/status", channel).await,
+    }
+}
+
+async fn by_other_ways(
+    dialer: &Dialer,
+    server: &ServerAddress,
+    status_path: &str,
+    channel: Channel,
+) -> Program {
+    match status(dialer, server, status_path).await {
+        Some(program) => program,
+        None => in_time(PATIENCE, reflection::build(channel)).await.map_or(Program::Silent, Program::Go),
     }
 }
 

@@ -48,6 +48,8 @@ the working folder, ~/.seaweedfs, /usr/local/etc/seaweedfs and /etc/seaweedfs co
 The tools add 3 for a fault that
 .B fix
 mends, 4 for damaged data, and 5 for a folder in use.
+.B preflight
+gives 3 for warnings or an unsafe way back, and 4 for an unsafe switch.
 .SH SEE ALSO
 The manual in
 .IR share/doc/seaweed\-volume .

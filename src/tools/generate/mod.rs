@@ -28,6 +28,7 @@ struct Mode {
     flags: Vec<Flag>,
 }
 
+#[derive(Clone)]
 struct Flag {
     name: String,
     help: String,
@@ -47,7 +48,13 @@ enum Offer {
 
 pub(super) fn run(document: Document) -> Result<Verdict, ToolError> {
     let (server, tools) = (Mode::of("", &config::command()), Tool::command());
-    let tools: Vec<_> = tools.get_subcommands().map(|tool| Mode::of(tool.get_name(), tool)).collect();
+    let mut tools: Vec<_> = tools.get_subcommands().map(|tool| Mode::of(tool.get_name(), tool)).collect();
+    // It takes the server's flags, which the man page need not list twice.
+    for preflight in
+        tools.iter_mut().filter(|tool| tool.word == "preflight" && !matches!(document, Document::Man))
+    {
+        preflight.flags.extend(server.flags.iter().cloned());
+    }
     let write = match document {
         Document::Man => manual::write,
         Document::Bash => completions::bash,
@@ -101,6 +108,7 @@ impl Flag {
             (_, "MODE") => Offer::Words("local proxy redirect"),
             (_, "SEVERITY") => Offer::Words("INFO WARNING ERROR FATAL"),
             (_, "WIDTH") => Offer::Words("auto 4 5"),
+            (_, "RELEASE") => Offer::Words("auto 4.09 4.18 4.44 4.48"),
             (_, "4|5") => Offer::Words("4 5"),
             _ => Offer::Nothing,
         }

@@ -46,7 +46,7 @@ fn churned(server: &VolumeServer, volume: u32, blobs: &mut Blobs) {
 }
 
 /// The time and a checksum of the content of a folder and of everything in it.
-fn fingerprint(dir: &Path) -> BTreeMap<String, (SystemTime, u32)> {
+pub fn fingerprint(dir: &Path) -> BTreeMap<String, (SystemTime, u32)> {
     let entry = |name: String| {
         let path = dir.join(&name);
         let content = if path.is_dir() { Vec::new() } else { fs::read(&path).unwrap() };

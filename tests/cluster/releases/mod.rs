@@ -2,6 +2,7 @@
 
 mod learning;
 mod older_calls;
+mod preflight;
 mod volume_info;
 
 use serde_json::Value;
