@@ -15,11 +15,6 @@ pub(super) const SLOTS: Slot = 3;
 const IDS: u64 = 16;
 const HOUR: i64 = 3600;
 
-/// Loading cannot yet cope with a clock that steps, or records inside a torn upload.
-fn wants_all() -> bool {
-    std::env::var_os("SIMULATION_ALL").is_some()
-}
-
 pub(super) struct Chance(pub(super) Rng);
 
 impl Chance {
@@ -36,7 +31,7 @@ impl Chance {
         let slot = self.0.usize(..SLOTS);
         let actions = match self.0.u8(..100) {
             _ if machine.subject(slot).is_none() => vec![Action::Create(slot, self.kind())],
-            0..4 if wants_all() => {
+            0..4 => {
                 vec![Action::ShiftClock(self.one_of(&[-168, -4, -2, -1, 1, 1, 2, 2, 4, 168]) * HOUR)]
             }
             4..8 => vec![Action::RemoveExpired],
@@ -121,7 +116,6 @@ impl Chance {
             6..10 => Blob::Noise(64),
             10..15 => Blob::Noise(self.0.usize(1..100)),
             15..18 => Blob::Noise(self.0.usize(100..2000)),
-            _ if !wants_all() => Blob::Noise(3000),
             _ => Blob::OwnRecords { skip: self.0.usize(..4000), len: self.0.usize(200..3000) },
         };
         Change::Put(id, blob, durability)

@@ -24,6 +24,9 @@ use crate::{
 };
 
 const TTL: &str = "3h";
+/// The same in every run, so that the bytes on the disk are too. It lies in the future, since a read asks the
+/// real clock whether a needle has expired.
+const START: Duration = Duration::from_secs(4_000_000_000);
 /// What each action takes. Its odd digits keep append times from ending in zeros.
 const TICK: Duration = Duration::from_nanos(1_234_567);
 
@@ -41,7 +44,7 @@ impl Machine {
     pub(super) fn new(flags: &[&str], disk: FaultyDisk) -> Self {
         let flags = [&["-ip=127.0.0.1", "-dir=/disk1,/disk2", "-max=1000"], flags].concat();
         let settings = config::parse(&flags, &config::Environment::new()).unwrap().store;
-        disk.stop_clock_at(SystemTime::now());
+        disk.stop_clock_at(SystemTime::UNIX_EPOCH + START);
         disk.never_wait();
         Self { disk, settings, store: None, subjects: BTreeMap::new(), last_volume_id: 0 }
     }
@@ -108,8 +111,11 @@ impl Machine {
         store.set_sizing(Sizing { volume_size_limit: 1 << 30, preallocate: false });
         self.subjects.retain(|_, subject| !std::mem::take(&mut subject.is_doubtful) || has(&store, subject));
         for subject in self.subjects.values_mut() {
+            subject.model.was_started(self.disk.disk().now());
             let outcome = match store.volume(subject.name.id) {
-                Ok(volume) if volume.status().is_read_only() => Err("it is read-only".into()),
+                Ok(volume) if volume.status().is_read_only() => {
+                    Err(format!("it is read-only: {:?}", volume.status().suspect))
+                }
                 _ if !has(&store, subject) => Err(format!("it is gone: {:?}", store.unloadable.lock())),
                 _ => subject.read_all(&store).await,
             };
@@ -184,7 +190,7 @@ impl Machine {
             let has_stayed = store.volume(name.id).is_ok_and(|volume| !volume.status().is_empty());
             if is_gone && !model.may_expire(now) {
                 return Err(format!("volume {name} has expired early"));
-            } else if has_stayed && model.must_expire(now) && !has_failed {
+            } else if has_stayed && model.must_expire() && !has_failed {
                 return Err(format!("volume {name} has outlived its TTL"));
             } else if is_gone || (has_failed && model.may_expire(now)) {
                 self.subjects.remove(&slot);

@@ -20,8 +20,10 @@ pub(super) struct Model {
     /// The latest time of any acknowledged write, and of any that is sure to outlast a power cut.
     written: Option<SystemTime>,
     written_durably: Option<SystemTime>,
-    /// The latest time of any change. Append times never fall, so the next write may bear this one.
-    changed: SystemTime,
+    /// The most that the clock has ever shown. Append times never fall, so the next write may bear this one.
+    latest: SystemTime,
+    /// The least that it has shown since the start. A running server takes no step forwards for time that has passed.
+    earliest: SystemTime,
     /// No write can bear a later time.
     written_by: SystemTime,
 }
@@ -54,7 +56,8 @@ impl Model {
             ttl,
             written: None,
             written_durably: None,
-            changed: now,
+            latest: now,
+            earliest: now,
             written_by: now,
         }
     }
@@ -67,9 +70,8 @@ impl Model {
         acknowledged: Option<Durability>,
         now: SystemTime,
     ) {
-        self.changed = self.changed.max(now);
         if state.is_some() {
-            self.written_by = self.written_by.max(self.changed);
+            self.written_by = self.latest;
             self.written = self.written.max(acknowledged.map(|_| now));
             if acknowledged == Some(Durability::Synced) {
                 self.written_durably = self.written_durably.max(Some(now));
@@ -103,11 +105,16 @@ impl Model {
     }
 
     /// As in Go, the lifetime of shards, and of the volume that is made from them, starts afresh.
-    pub(super) fn was_recoded(&mut self, now: SystemTime) {
-        self.written_by = self.written_by.max(self.changed).max(now);
+    pub(super) fn was_recoded(&mut self) {
+        self.written_by = self.latest;
+    }
+
+    pub(super) fn was_started(&mut self, now: SystemTime) {
+        self.earliest = now;
     }
 
     pub(super) fn clock_shows(&mut self, now: SystemTime) {
+        (self.earliest, self.latest) = (self.earliest.min(now), self.latest.max(now));
         let versions = self.needles.values_mut().flat_map(|needle| &mut needle.versions);
         versions.for_each(|version| version.has_lapsed |= version.expires.is_some_and(|end| end <= now));
     }
@@ -116,8 +123,8 @@ impl Model {
         self.ttl.is_some_and(|ttl| self.written.is_none_or(|written| written + ttl <= now))
     }
 
-    pub(super) fn must_expire(&self, now: SystemTime) -> bool {
-        self.ttl.is_some_and(|ttl| self.written_by + ttl + GRACE < now)
+    pub(super) fn must_expire(&self) -> bool {
+        self.ttl.is_some_and(|ttl| self.written_by + ttl + GRACE < self.earliest)
     }
 
     /// Checks what a read gave. From then on, nothing older may come back without a power cut.

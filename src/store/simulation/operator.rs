@@ -69,7 +69,7 @@ impl Operator<'_> {
         let Subject { model, mount, has_needles, .. } = &mut *self.subject;
         match (step, plain) {
             (EcStep::Encode, Some(volume)) if *has_needles => {
-                model.was_recoded(self.disk.disk().now());
+                model.was_recoded();
                 (mount.is_marked_read_only, mount.is_encoded) = (true, false);
                 volume.mark(Access::ReadOnly, false)?;
                 self.choose_ratio(&volume)?;
@@ -97,7 +97,7 @@ impl Operator<'_> {
                 store.mount_all_shards(&name)?;
             }
             (EcStep::Decode, plain) if mounted == all && *has_needles => {
-                model.was_recoded(self.disk.disk().now());
+                model.was_recoded();
                 let decoded = store.decode(&job, &cancel);
                 match (&plain, store.volume(name.id)) {
                     (Some(before), Ok(after)) if std::sync::Arc::ptr_eq(before, &after) => {}
