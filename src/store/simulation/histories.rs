@@ -17,10 +17,13 @@ use super::{
 };
 use crate::{
     disk::faulty::Fault,
-    format::Version::{self, V2, V3},
+    format::Version,
     volume::Durability::{Synced, Written},
 };
 
+const V3: Kind = Kind { version: Version::V3, has_ttl: false, ratio: (1, 1) };
+const V2: Kind = Kind { version: Version::V2, ..V3 };
+const WITH_TTL: Kind = Kind { has_ttl: true, ..V3 };
 const NOTHING_SURVIVES: Action = PowerCut(Survivors::Exactly(0));
 
 fn changes<const N: usize>(changes: [Change; N]) -> Action {
@@ -28,11 +31,7 @@ fn changes<const N: usize>(changes: [Change; N]) -> Action {
 }
 
 /// Plays the `actions` on a server with one new volume.
-async fn play(version: Version, actions: &[Action]) {
-    play_on(Kind { version, has_ttl: false, ratio: (1, 1) }, actions).await;
-}
-
-async fn play_on(kind: Kind, actions: &[Action]) {
+async fn play(kind: Kind, actions: &[Action]) {
     let actions = [&[Start, Create(0, kind)], actions].concat();
     let history = History { flags: vec!["-offsetBytes=5"], actions };
     if let Err(violation) = history.play().await {
@@ -42,24 +41,27 @@ async fn play_on(kind: Kind, actions: &[Action]) {
 
 /// Cuts the power after the `last` changes, with a sector's end at each place in their first `len` bytes, and with
 /// each choice of what reaches the device.
-async fn tear(version: Version, len: usize, last: Action) {
+async fn tear(kind: Kind, len: usize, last: Action) {
     for (before_sector_end, survivors) in
         (0..len).step_by(8).flat_map(|at| (0..32).map(move |bits| (at, bits)))
     {
-        let synced = changes([Put(1, Noise(30), Synced), Put(2, Noise(408 - before_sector_end), Synced)]);
+        let synced = changes([Put(1, Noise(30), Synced), Put(2, Noise(400 - before_sector_end), Synced)]);
         let cut = PowerCut(Survivors::Exactly(survivors));
-        play(version, &[synced, Plain(0, BackgroundSync), last.clone(), cut, Start]).await;
+        let vacuum = [Plain(0, Compact), Plain(0, Commit)];
+        play(kind, &[&[synced, Plain(0, BackgroundSync), last.clone(), cut, Start][..], &vacuum].concat())
+            .await;
     }
 }
 
 #[tokio::test]
 async fn a_torn_append_time_does_not_pass_for_an_old_one() {
-    tear(V3, 64, changes([Put(1, Noise(20), Written)])).await;
+    // Of this length, so that a sector can end after the time's first byte.
+    tear(WITH_TTL, 80, changes([Put(1, Noise(23), Written)])).await;
 }
 
 #[tokio::test]
 async fn a_version_2_header_followed_by_zeros_is_no_record() {
-    tear(V2, 40, changes([Put(1, Noise(20), Written)])).await;
+    tear(V2, 48, changes([Put(1, Noise(20), Written)])).await;
 }
 
 #[tokio::test]
@@ -111,4 +113,58 @@ async fn a_volume_does_not_fall_behind_its_own_shards() {
         ],
     )
     .await;
+}
+
+#[tokio::test]
+async fn records_inside_a_torn_upload_are_not_adopted() {
+    for (kind, survivors) in [V2, V3].into_iter().flat_map(|kind| (0..64).map(move |bits| (kind, bits))) {
+        play(
+            kind,
+            &[
+                changes([Put(2, Noise(600), Written), Put(1, Noise(23), Written)]),
+                changes([Put(1, Noise(64), Synced)]),
+                Plain(0, BackgroundSync),
+                changes([Put(3, OwnRecords { skip: 0, len: 900 }, Written)]),
+                PowerCut(Survivors::Exactly(survivors)),
+                Start,
+            ],
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_failed_write_of_the_note_does_not_leave_later_writes_without_one() {
+    for (calls, survivors) in (0..6).flat_map(|calls| (0..16).map(move |lost: u32| (calls, !lost))) {
+        play(
+            V3,
+            &[
+                Inject(calls, Fault::Once(ErrorKind::Other)),
+                changes([Put(1, Noise(30), Synced)]),
+                changes([Put(1, Noise(600), Written)]),
+                PowerCut(Survivors::Exactly(survivors)),
+                Start,
+            ],
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn an_empty_file_whose_record_was_replaced_stays_one() {
+    for survivors in 0..256 {
+        play(
+            V3,
+            &[
+                changes([Put(1, Noise(0), Written)]),
+                PowerCut(Survivors::Exactly(survivors % 16)),
+                Start,
+                Plain(0, BackgroundSync),
+                changes([Put(2, Noise(0), Written)]),
+                PowerCut(Survivors::Exactly(survivors / 16)),
+                Start,
+            ],
+        )
+        .await;
+    }
 }
