@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     disk,
-    format::{Ttl, Version},
+    format::{Ttl, Version, needle::is_whole_time},
     index::IndexFile,
 };
 
@@ -114,7 +114,7 @@ pub(super) fn confirm(checkpoint: &Checkpoint) -> Result<(), JobError> {
         let Some(extent) = row.live().filter(|&extent| dat.holds(extent)) else { return Ok(()) };
         reader.expect_record_of(extent.size);
         match reader.append_time(extent)? {
-            at @ EARLIEST_APPEND_NS.. => newest = newest.max(time_of(at)),
+            at @ EARLIEST_APPEND_NS.. if is_whole_time(at) => newest = newest.max(time_of(at)),
             _ if checkpoint.snapshot.is_current(row)? => newest = newest.max(modified),
             _ => {}
         }

@@ -83,7 +83,8 @@ impl Note {
         bytes.put_u32(fingerprint(dat, self.dat_len)?.0);
         bytes.put_u32(Crc::of(&bytes).0);
         let file = open(files)?;
-        file.write(&[bytes], 0).map(|()| file)
+        // A failed write may have left half a note, which is none, and later writes would be judged without one.
+        file.write(&[&bytes], 0).or_else(|_| file.write(&[&bytes], 0)).map(|()| file)
     }
 }
 

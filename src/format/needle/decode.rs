@@ -136,8 +136,14 @@ impl Tail {
         let ttl = self.meta.ttl?.duration()?;
         let written = match self.append_at_ns {
             0 => Duration::from_secs(self.meta.last_modified.filter(|&seconds| seconds > 0)?),
+            nanos if !is_whole_time(nanos) => return None,
             nanos => Duration::from_nanos(nanos),
         };
         SystemTime::UNIX_EPOCH.checked_add(written + ttl)
     }
+}
+
+/// No checksum covers an append time. One whose end a power cut has left as zeros looks up to two years older than it is.
+pub(crate) fn is_whole_time(append_at_ns: u64) -> bool {
+    append_at_ns as u32 != 0
 }

@@ -15,7 +15,7 @@ mod remains;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use decode::{Damage, Head, Tail};
+pub(crate) use decode::{Damage, Head, Tail, is_whole_time};
 pub(crate) use encode::{NeedleTooLarge, NewNeedle, Records};
 pub(crate) use meta::Meta;
 pub(crate) use remains::{Likeness, Remains};

@@ -10,7 +10,7 @@ use crate::{
     format::{
         ALIGNMENT, Cookie, Crc, Extent, NeedleId, NewNeedle, OffsetWidth, Row, Version, needle::Records,
     },
-    volume::VolumeFiles,
+    volume::{VolumeFiles, dat::VACUUM_COOKIE},
 };
 
 /// Where a record's header has the id.
@@ -156,8 +156,10 @@ impl Repair {
             dat.sync()?;
         }
         let mut records = Records::default();
-        for (&id, append_ns) in self.stand_ins.keys().zip(next_append_ns..) {
-            records.push(&NewNeedle::tombstone(id, Cookie(0), Crc(0)), self.version, append_ns);
+        for ((&id, &stand_in), append_ns) in self.stand_ins.iter().zip(next_append_ns..) {
+            // Either cookie admits any reader, but the next recovery would take one of 0 for a delete's.
+            let cookie = if stand_in == StandIn::EmptyFile { VACUUM_COOKIE } else { Cookie(0) };
+            records.push(&NewNeedle::tombstone(id, cookie, Crc(0)), self.version, append_ns);
         }
         dat.write(&records.into_pieces(), self.dat_len.next_multiple_of(ALIGNMENT))?;
         // Go takes the file's time for the volume's age.
