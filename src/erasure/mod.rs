@@ -18,6 +18,7 @@ mod holding;
 mod index;
 mod inventory;
 mod journal;
+mod lineage;
 mod local;
 mod mounted;
 mod plain;
@@ -39,8 +40,8 @@ pub(crate) use holding::Holding;
 pub(crate) use index::SortedIndex;
 pub(crate) use inventory::{Disposal, Inventory};
 pub(crate) use journal::Journal;
+pub(crate) use lineage::{Lineage, PlainCopy};
 pub(crate) use mounted::{EncodedVolume, Shard};
-pub(crate) use plain::{Lineage, PlainCopy};
 pub(crate) use plan::{Step, plan};
 pub(crate) use scrub::Findings;
 

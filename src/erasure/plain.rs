@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    Error, Holding, Inventory, Journal, Recipe, Result, ShardFiles, SortedIndex,
+    Error, Holding, Inventory, Journal, Lineage, PlainCopy, Recipe, Result, ShardFiles, SortedIndex,
     local::{LocalShards, parse_superblock},
 };
 use crate::{
@@ -25,65 +25,12 @@ const INDEX_SAMPLE: usize = 64;
 /// In the superblock. The bytes before it can be changed in place.
 const REVISION: Range<u64> = 4..8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lineage {
-    /// The `.dat` that was encoded.
-    Source,
-    /// The start of it, as Go's decode leaves it. So it may lack the delete or the overwrite of any of its needles.
-    Part,
-    /// That `.dat`, with more appended.
-    Grown,
-    /// Of the same revision, so that an offset means the same in both. Nothing more is known.
-    SameRevision,
-    /// Vacuumed or decoded since.
-    Later,
-    /// An older copy of the `.dat` that has come back without its index.
-    Earlier,
-    /// Another replica, or too few shards here to tell.
-    Unproven,
-}
-
-/// What a [`Comparison`] has shown.
-#[derive(Clone)]
-pub(crate) struct PlainCopy {
-    pub(crate) files: ShardFiles,
-    pub(crate) lineage: Lineage,
-    /// Of the `.dat`, if it had one.
-    pub(crate) revision: Option<u16>,
-    /// The needles of which the plain volume knows better than the shards.
-    changed: Arc<HashSet<NeedleId>>,
-}
-
-impl PlainCopy {
-    /// One that has nothing to say against the shards, as when it has just been made from them.
-    pub(crate) fn agreeing(files: ShardFiles) -> Self {
-        Self { files, lineage: Lineage::Unproven, revision: None, changed: Arc::default() }
-    }
-
-    /// Whether the shards have all that it has, so that they may hide it.
-    pub(crate) fn is_covered(&self) -> bool {
-        self.is_behind() || (self.lineage == Lineage::Source && self.changed.is_empty())
-    }
-
-    /// Loaded, it would give old versions and deleted files.
-    pub(crate) fn is_behind(&self) -> bool {
-        matches!(self.lineage, Lineage::Part | Lineage::Earlier)
-    }
-
-    pub(crate) fn has_moved_on(&self) -> bool {
-        matches!(self.lineage, Lineage::Grown | Lineage::Later)
-    }
-
-    /// Whether the shards may answer for this needle.
-    pub(crate) fn agrees_on(&self, id: NeedleId) -> bool {
-        self.lineage != Lineage::Later && !self.changed.contains(&id)
-    }
-}
-
 pub(crate) struct Comparison {
     pub(crate) files: ShardFiles,
     shards: LocalShards,
-    /// As it is on record, or else as far as the `.ecx` reaches.
+    /// As far as the `.ecx` reaches.
+    index_end: u64,
+    /// As far as is known. The `.vif` may be wrong about it.
     encoded_len: u64,
     dat: Option<(File, u64)>,
     revision: Option<u16>,
@@ -148,9 +95,11 @@ impl Comparison {
         let start = dat.as_ref().and_then(|(dat, _)| dat.read_vec(0, Superblock::LEN).ok());
         let shards = LocalShards::open(inventory);
         let ends = entries.iter().flatten().filter_map(|it| Some(it.record()?.end(shards.encoding.version)));
+        let index_end = ends.max().unwrap_or(0);
         let mut comparison = Self {
             files: files.clone(),
-            encoded_len: shards.encoding.dat_len.or_else(|| ends.max()).unwrap_or(0),
+            index_end,
+            encoded_len: shards.encoding.dat_len.unwrap_or(0).max(index_end),
             shards,
             dat,
             revision: start.and_then(parse_superblock).map(|superblock| superblock.revision),
@@ -165,15 +114,18 @@ impl Comparison {
     }
 
     pub(crate) fn verdict(&self) -> PlainCopy {
-        let mut changed = HashSet::new();
-        if let Some(plain) = self.plain.as_ref().filter(|_| self.lineage != Lineage::Later) {
+        let appended =
+            (self.lineage == Lineage::Grown && !self.has_own_index()).then(|| self.appended_ids()).flatten();
+        let (is_misindexed, mut changed) = (appended.is_some(), appended.unwrap_or_default());
+        if let Some(plain) = self.plain.as_ref().filter(|_| self.lineage != Lineage::Later && !is_misindexed)
+        {
             changed.extend(plain.values().filter(|entry| self.is_news(entry)).map(|entry| entry.id));
             // A vacuum leaves no trace of a delete.
             let absent = self.encoded.iter().flatten().filter(|(id, _)| !plain.contains_key(id));
             changed.extend(absent.filter(|_| self.lineage == Lineage::Unproven).map(|(&id, _)| id));
         }
         let Self { lineage, revision, .. } = *self;
-        PlainCopy { files: self.files.clone(), lineage, revision, changed: Arc::new(changed) }
+        PlainCopy { files: self.files.clone(), lineage, revision, is_misindexed, changed: Arc::new(changed) }
     }
 
     /// What was written to the encoded `.dat` afterwards: live entries, and deletes of needles in the shards.
@@ -273,7 +225,7 @@ impl Comparison {
         10 * sample.iter().filter(|entry| self.leads_to_its_record(entry)).count() >= 9 * sample.len()
     }
 
-    fn trace(&self) -> Lineage {
+    fn trace(&mut self) -> Lineage {
         let Some(&(_, len)) = self.dat.as_ref() else { return Lineage::Unproven };
         // Go makes such a `.dat` for a `.vif` that has none. A vacuum that leaves nothing raises the revision.
         if len < Superblock::LEN as u64 || (len == Superblock::LEN as u64 && self.revision == Some(0)) {
@@ -290,14 +242,38 @@ impl Comparison {
                 _ => Lineage::Unproven,
             };
         }
-        let encoded_len = self.encoded_len;
         let ends_alike = |end: u64| self.was_encoded(end.saturating_sub(ENDING_LEN).max(REVISION.start)..end);
-        match ends_alike(len) {
-            true if len < encoded_len => Lineage::Part,
-            true if self.shards.encoding.dat_len.is_none_or(|encoded| encoded == len) => Lineage::Source,
-            _ if len > encoded_len && encoded_len > 0 && ends_alike(encoded_len) => Lineage::Grown,
-            _ => Lineage::SameRevision,
+        if ends_alike(len) {
+            let following = self.shards.read(len..self.shards.capacity().min(len + ENDING_LEN));
+            let has_more =
+                following.map_or(len < self.encoded_len, |bytes| bytes.iter().any(|&byte| byte != 0));
+            return if has_more { Lineage::Part } else { Lineage::Source };
         }
+        // When Go marks a volume writable, it puts back the `.vif` that it loaded, with an earlier encode's length.
+        let ends = [self.shards.encoding.dat_len.unwrap_or(0), self.index_end];
+        match ends
+            .into_iter()
+            .filter(|&end| self.index_end.max(1) <= end && end < len)
+            .find(|&end| ends_alike(end))
+        {
+            Some(end) => {
+                self.encoded_len = end;
+                Lineage::Grown
+            }
+            None if self.plain.is_none() => Lineage::Earlier,
+            None => Lineage::SameRevision,
+        }
+    }
+
+    /// The ids of the records that were appended since the encode. `None` if their chain is broken.
+    fn appended_ids(&self) -> Option<HashSet<NeedleId>> {
+        let ((dat, len), mut ids, mut at) = (self.dat.as_ref()?, HashSet::new(), self.encoded_len);
+        while at < *len {
+            let head = Head::parse(&dat.read_vec(at, Head::LEN).ok()?, self.shards.encoding.version).ok()?;
+            ids.insert(head.id);
+            at += head.record_len();
+        }
+        (at == *len).then_some(ids)
     }
 
     /// Whether a shard here shows that the encoded `.dat` had these bytes of the plain one. Any one is enough,
@@ -308,30 +284,31 @@ impl Comparison {
             let witnesses = ratio.parity().union(span.shard.into());
             witnesses.iter().filter(|id| shards.files.contains_key(id)).any(|id| {
                 let found = shards.files[&id].read_vec(span.offset, span.len as usize).ok();
-                found.is_some() && found == self.encode(Span { shard: id, ..span })
+                found.is_some() && found == self.encode(span, id)
             })
         };
-        let end = shards.encoding.dat_len.unwrap_or(shards.capacity());
-        range.end <= end && shards.layout().spans(range).all(is_shown)
+        range.end <= shards.capacity() && shards.layout().spans(range).all(is_shown)
     }
 
-    /// What a shard has there if it was made from the plain `.dat`. `None` if that is too short to tell.
-    fn encode(&self, span: Span) -> Option<Vec<u8>> {
+    /// What the `witness` has at `span` if it was made from the plain `.dat`. `None` if that is too short to tell.
+    fn encode(&self, span: Span, witness: ShardId) -> Option<Vec<u8>> {
         let ((dat, len), encoding) = (self.dat.as_ref()?, self.shards.encoding);
         let cut = |shard| {
             let start = self.shards.layout().dat_offset(shard, span.offset);
-            let filled = encoding.dat_len.unwrap_or(*len).saturating_sub(start).min(span.len);
+            // The bytes in question are never taken for the zeros after the end.
+            let end = encoding.dat_len.filter(|_| shard != span.shard).unwrap_or(*len);
+            let filled = end.saturating_sub(start).min(span.len);
             let mut bytes = dat.read_vec(start, filled as usize).ok()?;
             bytes.resize(span.len as usize, 0);
             Some(bytes)
         };
         let data = encoding.ratio.data();
-        if data.contains(span.shard) {
+        if witness == span.shard {
             return cut(span.shard);
         }
         let (inputs, mut parity) =
             (data.iter().map(cut).collect::<Option<Vec<_>>>()?, vec![0; span.len as usize]);
-        Recipe::new(&Vec::from_iter(data.iter().map(ShardId::number)), &[span.shard.number()])
+        Recipe::new(&Vec::from_iter(data.iter().map(ShardId::number)), &[witness.number()])
             .apply(&Vec::from_iter(inputs.iter().map(Vec::as_slice)), &mut [&mut parity]);
         Some(parity)
     }

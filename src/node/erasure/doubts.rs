@@ -36,7 +36,9 @@ pub(in crate::node) async fn is_same_write(encoded: &EncodedVolume, plain: &Volu
     let (Ok(record), Ok(Some(entry))) = (plain.locate(needle.id).await, encoded.find(needle.id).await) else {
         return false;
     };
-    if still_agrees(encoded, plain, needle.id) && entry.live() == Some(record.extent) {
+    let is_misindexed =
+        plain.status().suspect.is_some() && encoded.plain_copies.iter().any(|it| it.is_misindexed);
+    if still_agrees(encoded, plain, needle.id) && (is_misindexed || entry.live() == Some(record.extent)) {
         return true;
     }
     let Ok((_, checksum)) = record.remains().await else { return false };

@@ -55,6 +55,10 @@ fn shards_never_answer_for_a_volume_that_has_lived_on() {
                 }
             }
         }
+        // Go puts back the length of an earlier encode when it marks a volume writable.
+        for vif in server.dirs.iter().map(|dir| dir.join("5.vif")).filter(|vif| vif.exists()) {
+            edit_vif(&vif, |info| info["datFileSize"] = "9000".into());
+        }
         server.swap(Ours);
         blobs.verify(&server);
         wait_until("the master knows the volumes", || cluster.volumes(&server).len() == 5);
