@@ -28,7 +28,7 @@ use crate::{
 type Fields = Vec<(&'static str, Value)>;
 
 enum Subject {
-    Plain(Offline, Index),
+    Plain(Box<Offline>, Index),
     Encoded(EncodedVolume),
 }
 
@@ -60,7 +60,7 @@ impl Subject {
             let volume = Offline::open(place.files.clone(), None, || folders.usual_width())?;
             let index = volume.index()?;
             if index.totals().files > 0 || found.encoded().next().is_none() {
-                return Ok((found.name.clone(), Self::Plain(volume, index)));
+                return Ok((found.name.clone(), Self::Plain(Box::new(volume), index)));
             }
         }
         let volume = EncodedVolume::open(&folders.inventory(&found.name)?, |_| ShardSet::ALL)?;

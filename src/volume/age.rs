@@ -36,8 +36,20 @@ pub(crate) struct NewestWrite {
     pub(crate) at: SystemTime,
     /// Otherwise there may be a newer one.
     pub(super) is_confirmed: bool,
-    /// What the wall clock said at some moment, and that moment.
-    anchor: (SystemTime, Instant),
+    loaded: Reading,
+    /// At the last write, or else at the load.
+    latest: Reading,
+}
+
+/// What the wall clock said at some moment.
+#[derive(Clone, Copy, Debug)]
+struct Reading(SystemTime, Instant);
+
+impl Reading {
+    /// What it would say now, had it made no step since.
+    fn carried_on(self) -> SystemTime {
+        self.0 + self.1.elapsed()
+    }
 }
 
 pub(super) fn time_of(append_at_ns: u64) -> SystemTime {
@@ -46,7 +58,8 @@ pub(super) fn time_of(append_at_ns: u64) -> SystemTime {
 
 impl NewestWrite {
     pub(super) fn known(at: SystemTime, now: SystemTime) -> Self {
-        Self { at, is_confirmed: true, anchor: (now, Instant::now()) }
+        let loaded = Reading(now, Instant::now());
+        Self { at, is_confirmed: true, loaded, latest: loaded }
     }
 
     /// Of a volume that is being loaded. The file's time is a last resort: a delete, a copy or a restore moves it.
@@ -76,25 +89,23 @@ impl NewestWrite {
             .rfind(|row| row.live().is_some());
         let record = last.map(|row| dat.record_of(row)).transpose()?.flatten();
         let at = time_of(record.map_or(0, |record| record.append_at_ns()));
-        Ok(Self { is_confirmed: count == 0, ..Self::known(noted_at.map_or(at, |noted| noted.max(at)), now) })
+        Ok(Self { is_confirmed: false, ..Self::known(noted_at.map_or(at, |noted| noted.max(at)), now) })
     }
 
     /// Takes a write that was given the append time `at`.
     pub(super) fn advance(&mut self, at: SystemTime) {
-        let (then, moment, now) = (self.anchor.0, self.anchor.1, Instant::now());
-        let steady = then + (now - moment);
-        self.at = self.at.max(at).max(steady);
-        self.anchor = (at.max(steady), now);
+        let at = at.max(self.latest.carried_on());
+        (self.at, self.latest) = (self.at.max(at), Reading(at, Instant::now()));
     }
 
-    /// The wall clock's time, less any step forwards that it has made since the last write or the load.
+    /// The wall clock's time, less any step forwards that it has made since the load.
     pub(super) fn sure_now(&self, now: SystemTime) -> SystemTime {
-        now.min(self.anchor.0 + self.anchor.1.elapsed())
+        now.min(self.loaded.carried_on())
     }
 
     pub(super) fn age(&self, ttl: Ttl, now: SystemTime) -> Age {
         let Some(ttl) = ttl.duration() else { return Age::Alive };
-        match self.sure_now(now).duration_since(self.at).unwrap_or_default() {
+        match now.min(self.latest.carried_on()).duration_since(self.at).unwrap_or_default() {
             idle if idle < ttl + MINUTE => Age::Alive,
             _ if !self.is_confirmed => Age::Unknown,
             idle if idle < ttl + (ttl / 10).min(MAX_REMOVAL_DELAY) => Age::Expired,

@@ -64,9 +64,10 @@ impl Status {
         self.totals.files > 0 && self.totals.files == self.totals.deleted && self.suspect.is_none()
     }
 
-    /// An empty volume never expires: the master has just made it, or is about to fill it.
+    /// An empty volume never expires: the master has just made it, or is about to fill it. Nor does one whose `.idx`
+    /// may lack its newest writes.
     pub(crate) fn age(&self, now: SystemTime) -> Age {
-        if self.is_empty() || self.suspect.is_some() {
+        if self.is_empty() || self.halted || self.suspect.is_some() {
             Age::Alive
         } else {
             self.written.age(self.superblock.ttl, now)

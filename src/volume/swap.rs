@@ -1,7 +1,10 @@
 //! Replacing a volume's files together, by Go's protocol, so that either server can finish what the other began.
 //!
-//! The new files wait, synced, as `.cpd` and `.cpx`. An empty `.cpc` decides the swap: from then on the renames
+//! The new files wait, synced, as `.cpd` and `.cpx`. A `.cpc` decides the swap: from then on the renames
 //! are carried out, by the next start if need be. Without it, the waiting files are leftovers.
+//!
+//! Go's `.cpc` is empty. Ours has a version and the length of the old `.dat`, which Go does not read. Releases before
+//! 4.34 ignore the file altogether, and go on writing to the old `.dat`.
 //!
 //! A copy adds its `.vif` as `.cpv`, which Go ignores. A tiered one has an empty `.cpd`, for "no `.dat`".
 
@@ -10,6 +13,7 @@ use std::path::PathBuf;
 use super::VolumeFiles;
 use crate::disk;
 
+const MARKER_VERSION: u8 = 1;
 const UNCOMMITTED: &str = "its vacuum or copy was not committed";
 
 impl VolumeFiles {
@@ -22,6 +26,11 @@ impl VolumeFiles {
     pub(crate) fn settle(&self) -> disk::Result<()> {
         if self.disk().exists(&self.in_data_dir("note"))? {
             return self.set_aside("a Go server was still receiving this copy when it stopped");
+        }
+        if self.is_overtaken()? {
+            self.disk()
+                .delete(&self.in_data_dir("cpc"), "the volume has changed since its swap was decided")?;
+            self.disk().sync_dir(&self.folder.data_dir)?;
         }
         if self.is_swapping()? {
             tracing::warn!("finishing the interrupted swap of the files of volume {}", self.name.id);
@@ -44,8 +53,21 @@ impl VolumeFiles {
 
     /// The waiting files and their names must be durable. After a failure, only `settle` tells which files won.
     pub(super) fn swap(&self) -> disk::Result<()> {
-        self.disk().replace(&self.in_data_dir("cpc"), &[])?;
+        self.disk().replace(&self.in_data_dir("cpc"), &self.marker()?)?;
         self.finish_swap()
+    }
+
+    fn marker(&self) -> disk::Result<Vec<u8>> {
+        let len = self.disk().stat(&self.in_data_dir("dat"))?.map_or(0, |stat| stat.len);
+        Ok([&[MARKER_VERSION][..], &len.to_be_bytes()].concat())
+    }
+
+    /// Whether the `.dat` that a waiting one is to replace is no longer the one that the swap was decided for.
+    fn is_overtaken(&self) -> disk::Result<bool> {
+        let Some(marker) = self.disk().read_small(&self.in_data_dir("cpc"))? else { return Ok(false) };
+        let has_both =
+            self.disk().exists(&self.in_data_dir("cpd"))? && self.disk().exists(&self.in_data_dir("dat"))?;
+        Ok(has_both && marker.first() == Some(&MARKER_VERSION) && marker != self.marker()?)
     }
 
     /// Removes the waiting files, unless their swap is decided.

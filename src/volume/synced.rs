@@ -17,8 +17,8 @@ pub(super) const EXTENSION: &str = "synced";
 const MAGIC: [u8; 4] = *b"SVSN";
 const VERSION: u8 = 1;
 const LEN: usize = 40;
-/// So much of the `.dat` ties the note to it: enough for a record's checksum and append time.
-const FINGERPRINT_LEN: u64 = 64;
+/// So much of the `.dat` ties the note to it: enough for an append time, and too little for rot in a header to void it.
+const FINGERPRINT_LEN: u64 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Note {
@@ -38,7 +38,9 @@ pub(super) enum Noted {
     Holds(Note),
     /// It is of the same volume before one vacuum.
     Vacuumed(Note),
-    OfLaterRevision,
+    OfLaterRevision(Note),
+    /// It is of this revision, and vouches for more than the file has.
+    OfLongerFile,
     Void,
 }
 
@@ -52,8 +54,9 @@ impl Noted {
         let Some((note, revision, stored)) = parse(&bytes) else { return Ok(Self::Void) };
         Ok(match dat.superblock.revision.wrapping_sub(revision).cast_signed() {
             0 if note.dat_len <= dat.len && fingerprint(dat, note.dat_len)? == stored => Self::Holds(note),
+            0 if note.dat_len > dat.len.max(dat.superblock.end()) => Self::OfLongerFile,
             1 => Self::Vacuumed(note),
-            ..0 => Self::OfLaterRevision,
+            ..0 => Self::OfLaterRevision(note),
             _ => Self::Void,
         })
     }

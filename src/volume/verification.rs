@@ -40,7 +40,8 @@ pub(crate) fn verify(volume: &Volume, witnesses: Witnesses) -> Result<Option<Dou
         Witnesses::Replicas(replicas) if stored.writable => {
             let dat = stored.dat.file.clone();
             let write = |bytes: &[u8], offset| {
-                Ok(volume.hold(&snapshot).and_then(|_held| Ok(dat.write(&[bytes], offset)?))?)
+                let _held = volume.hold(&snapshot)?;
+                Ok(dat.write(&[bytes], offset)?)
             };
             let restored =
                 decision.restore(replicas, |range| files.disk().set_aside(&dat, range).map(drop), &write)?;

@@ -16,9 +16,15 @@ use crate::{
 
 pub(super) struct ReplicaIndexes {
     volume_id: u32,
-    replicas: Vec<(Peer, Index)>,
+    replicas: Vec<Replica>,
     ids: BTreeSet<NeedleId>,
     runtime: Handle,
+}
+
+struct Replica {
+    peer: Peer,
+    revision: u32,
+    index: Index,
 }
 
 impl ReplicaIndexes {
@@ -46,9 +52,7 @@ impl ReplicaIndexes {
     }
 
     async fn add(&mut self, peer: Peer, own_width: OffsetWidth) -> Result<(), ClusterError> {
-        let volume_id = self.volume_id;
-        let request = ReadVolumeFileStatusRequest { volume_id };
-        let status = peer.call(|mut peer| async move { peer.read_volume_file_status(request).await }).await?;
+        let (volume_id, status) = (self.volume_id, self.status_of(&peer).await?);
         // Older releases do not say, but a cluster is of one build.
         let declared = status.volume_info.and_then(|info| OffsetWidth::from_bytes(info.bytes_offset));
         let fits = |width: &OffsetWidth| status.idx_file_size.is_multiple_of(width.row_len() as u64);
@@ -76,18 +80,37 @@ impl ReplicaIndexes {
             }
             pending.advance(pending.len() - pending.len() % width.row_len());
         }
-        self.replicas.push((peer, index));
+        self.replicas.push(Replica { peer, revision: status.compaction_revision, index });
         Ok(())
     }
 
-    fn location(&self, id: NeedleId) -> Result<(&Peer, i64, i32), JobError> {
-        let found = self.replicas.iter().find_map(|(peer, index)| Some((peer, index.get(id)?.live()?)));
-        let (peer, extent) = found.ok_or_else(|| JobError::Replica(format!("none has needle {id}")))?;
-        Ok((peer, extent.offset.cast_signed(), extent.size.cast_signed()))
+    /// Asks each that has the needle in turn. One that answers with an error has a damaged record, or none.
+    fn first<T, F: Future<Output = Result<Option<T>, ClusterError>>>(
+        &self,
+        id: NeedleId,
+        ask: impl Fn(Peer, i64, i32) -> F,
+    ) -> Result<Option<T>, JobError> {
+        let mut outcome = Ok(None);
+        for Replica { peer, index, revision } in &self.replicas {
+            let Some(Extent { offset, size }) = index.get(id).and_then(Entry::live) else { continue };
+            match self.runtime.block_on(ask(peer.clone(), offset.cast_signed(), size.cast_signed())) {
+                Ok(Some(answer)) => return Ok(Some(answer)),
+                Ok(None) => {}
+                Err(_) if self.runtime.block_on(self.is_at(peer, *revision)) => {}
+                Err(error) => outcome = Err(JobError::Replica(error.to_string())),
+            }
+        }
+        outcome
     }
 
-    fn wait<T>(&self, call: impl Future<Output = Result<T, ClusterError>>) -> Result<T, JobError> {
-        self.runtime.block_on(call).map_err(|error| JobError::Replica(error.to_string()))
+    /// Whether the replica is there, and its records still lie where its index said.
+    async fn is_at(&self, peer: &Peer, revision: u32) -> bool {
+        self.status_of(peer).await.is_ok_and(|status| status.compaction_revision == revision)
+    }
+
+    async fn status_of(&self, peer: &Peer) -> Result<ReadVolumeFileStatusResponse, ClusterError> {
+        let request = ReadVolumeFileStatusRequest { volume_id: self.volume_id };
+        peer.call(|mut peer| async move { peer.read_volume_file_status(request).await }).await
     }
 }
 
@@ -97,21 +120,22 @@ impl Replicas for ReplicaIndexes {
     }
 
     fn entry(&self, id: NeedleId) -> Option<Entry> {
-        self.replicas.iter().filter_map(|(_, index)| index.get(id)).min_by_key(|entry| !entry.deleted)
+        self.replicas.iter().filter_map(|replica| replica.index.get(id)).min_by_key(|entry| !entry.deleted)
     }
 
-    fn has_checksum(&self, id: NeedleId, stored: Crc) -> Result<bool, JobError> {
-        let (peer, offset, size) = self.location(id)?;
-        let request = ReadNeedleMetaRequest { volume_id: self.volume_id, needle_id: id.0, offset, size };
-        let theirs =
-            Crc(self.wait(peer.call(|mut peer| async move { peer.read_needle_meta(request).await }))?.crc);
-        // The answer masks whatever is stored, which on either side may be masked already.
-        Ok(stored.matches(theirs) || stored.legacy().matches(theirs))
+    fn stamp(&self, id: NeedleId) -> Result<Option<(Crc, u64)>, JobError> {
+        self.first(id, |peer, offset, size| async move {
+            let request = ReadNeedleMetaRequest { volume_id: self.volume_id, needle_id: id.0, offset, size };
+            let meta = peer.call(|mut peer| async move { peer.read_needle_meta(request).await }).await?;
+            Ok(Some((Crc(meta.crc), meta.append_at_ns)))
+        })
     }
 
-    fn record(&self, id: NeedleId) -> Result<Bytes, JobError> {
-        let (peer, offset, size) = self.location(id)?;
-        let request = ReadNeedleBlobRequest { volume_id: self.volume_id, offset, size };
-        Ok(self.wait(peer.call(|mut peer| async move { peer.read_needle_blob(request).await }))?.needle_blob)
+    fn record(&self, id: NeedleId, is_right: &dyn Fn(&Bytes) -> bool) -> Result<Option<Bytes>, JobError> {
+        self.first(id, |peer, offset, size| async move {
+            let request = ReadNeedleBlobRequest { volume_id: self.volume_id, offset, size };
+            let blob = peer.call(|mut peer| async move { peer.read_needle_blob(request).await }).await?;
+            Ok(Some(blob.needle_blob).filter(is_right))
+        })
     }
 }

@@ -5,12 +5,12 @@ use std::{mem, ops::Range};
 use super::{
     disputes,
     draft::Draft,
-    evidence::{Evidence, Harm, Link, Seen},
+    evidence::{Evidence, Harm, IndexState, Link, Seen},
     pairing::{FIFTH_BYTE, Fate, Pairing, is_flipped, is_in_line},
     unindexed::Unpaired,
     verdict::{Counsel, Decision, Doubt, IfUnknown},
 };
-use crate::format::Row;
+use crate::{format::Row, volume::synced::Note};
 
 pub(super) fn decide(mut evidence: Evidence, counsel: Counsel) -> Decision {
     let pairing = Pairing::of(&evidence);
@@ -20,18 +20,30 @@ pub(super) fn decide(mut evidence: Evidence, counsel: Counsel) -> Decision {
     (0..evidence.entries.len()).for_each(|number| judge.take(number));
 
     let Judge { mut draft, mut junk, .. } = judge;
-    Unpaired::new(&mut draft, &pairing, &mut junk).decide();
+    Unpaired::new(&mut draft, &pairing, counsel, &mut junk).decide();
     remove(&mut draft, junk);
     let mut decision = draft.finish();
     doubt_losses(&mut decision, evidence, &pairing, counsel);
-    decision.index_is_foreign = is_foreign;
-    if is_foreign {
+    decision.index_is_foreign = is_foreign || outlasts_a_vacuum(&decision, evidence);
+    if decision.index_is_foreign {
         decision.raise(Doubt::ForeignIndex);
     }
     if evidence.history.had_later_revision && (decision.doubt.is_some() || !decision.repair.is_empty()) {
+        decision.index_is_foreign = true;
         decision.raise(Doubt::OlderData);
     }
     decision
+}
+
+/// Whether the entries past the end are more likely those of garbage that a vacuum has cut off than of records
+/// that are lost: by the note, the `.dat` is all there.
+fn outlasts_a_vacuum(decision: &Decision, evidence: &Evidence) -> bool {
+    let Evidence { history, superblock, dat_len, .. } = evidence;
+    let is_at_stake = |note: Note| {
+        !decision.repair.stand_ins.is_empty() || (note.index_was_lost && !decision.findings.lost.is_empty())
+    };
+    let note = history.note.filter(|note| note.dat_len == *dat_len && !history.power_cut);
+    superblock.revision > 0 && note.is_some_and(is_at_stake)
 }
 
 /// Goes through the stored entries.
@@ -49,8 +61,10 @@ impl<'a> Judge<'a> {
     fn new(draft: Draft<'a>, pairing: &'a Pairing, counsel: Counsel) -> Self {
         let evidence = draft.evidence;
         let (entries, walked) = (&evidence.entries, &evidence.walked);
-        let rotten =
-            entries.iter().zip(&walked.seen).filter(|(_, seen)| **seen == Seen::Damaged(Harm::Other));
+        let rotten = entries
+            .iter()
+            .zip(&walked.seen)
+            .filter(|(_, seen)| matches!(seen, Seen::Damaged(harm) if !harm.ends_in_zeros()));
         let chained = walked.unindexed.iter().filter(|record| record.link == Link::Chained);
         let solid = rotten.filter_map(|(row, _)| row.record()).chain(chained.map(|record| record.extent()));
         let solid_end = solid.map(|extent| evidence.end_of(extent)).fold(walked.confirmed_end, u64::max);
@@ -114,10 +128,11 @@ impl<'a> Judge<'a> {
     fn damaged(&mut self, row: Row, harm: Harm) {
         let evidence = self.draft.evidence;
         let is_last = row.offset >= self.solid_end && !evidence.was_synced(row.offset);
-        let is_given_up = (is_last && harm != Harm::Other)
+        let is_given_up = (is_last && harm.ends_in_zeros())
             || (self.counsel == Counsel::Operator && harm == Harm::Wiped && row.size > 0);
         let hides_a_version = row.size > 0 && self.draft.live(row.id).is_some();
-        let is_torn = evidence.was_never_synced(row.offset) || (is_given_up && !hides_a_version);
+        let is_torn =
+            (evidence.was_never_synced(row.offset) && harm != Harm::Rot) || (is_given_up && !hides_a_version);
         if is_torn {
             self.junk.extend(row.record().map(|extent| evidence.range_of(extent)));
             self.draft.lose(row);
@@ -126,7 +141,7 @@ impl<'a> Judge<'a> {
             self.draft.decision.findings.damaged.extend((row.size > 0).then_some((row.id, row)));
         }
         // The repair of a single needle goes by its checksum, so these two kinds are beyond it.
-        if row.size > 0 && (is_torn || harm != Harm::Other) {
+        if row.size > 0 && (is_torn || harm.ends_in_zeros()) {
             self.draft.decision.restorable.insert(row.id, row);
         }
     }
@@ -170,8 +185,12 @@ fn doubt_losses(decision: &mut Decision, evidence: &Evidence, pairing: &Pairing,
     };
     let belongs =
         evidence.trusted.count > 0 || pairing.fates.iter().zip(&evidence.walked.seen).any(shows_kinship);
-    if has_lost_promises && !belongs {
+    // A power cut can leave a new volume of Go's so too, but takes neither a superblock nor what was synced.
+    let (history, has_records) = (evidence.history, belongs || !evidence.walked.unindexed.is_empty());
+    if !has_records && (history.had_more_records || (history.was_cut && has_lost_promises)) {
         decision.raise(Doubt::Emptied);
+    } else if history.had_more_records && evidence.idx == IndexState::Missing {
+        decision.raise(Doubt::Gap(evidence.dat_len));
     }
     if counsel == Counsel::Replicas {
         for id in decision.restorable.keys() {

@@ -113,9 +113,11 @@ impl<'a> Draft<'a> {
         let Evidence { entries, trusted, idx, .. } = self.evidence;
         for id in Vec::from_iter(self.decision.findings.lost.keys().copied()) {
             self.ask_about(id, IfUnknown::Keep);
-            if self.decision.repair.stand_ins.contains_key(&id) {
-                self.keep_copy(self.live(id));
-            }
+        }
+        // Only an entry speaks for these deletes, and it may be from before a vacuum.
+        let deletes = self.decision.repair.stand_ins.iter().filter(|(_, kind)| **kind == StandIn::Tombstone);
+        for live in Vec::from_iter(deletes.filter_map(|(&id, _)| self.live(id))) {
+            self.keep_copy(Some(live));
         }
         let is_whole = self.unchanged == entries.len() && *idx == IndexState::Whole;
         let repair = &mut self.decision.repair;

@@ -32,8 +32,12 @@ pub(super) enum IndexState {
 pub(in crate::volume) struct History {
     /// Our note of what was synced, if it is one of this `.dat`.
     pub(in crate::volume) note: Option<Note>,
-    /// There is a note, of a `.dat` that has been vacuumed more often than this one.
+    /// There is a note of this index, and of a `.dat` that has been vacuumed more often than this one.
     pub(in crate::volume) had_later_revision: bool,
+    /// The `.dat` has lost its superblock, or is shorter than a note says.
+    pub(in crate::volume) was_cut: bool,
+    /// A note says that it had more records.
+    pub(in crate::volume) had_more_records: bool,
     /// The machine went down while a server of ours had the directory.
     pub(in crate::volume) power_cut: bool,
 }
@@ -81,7 +85,9 @@ pub(super) enum Seen {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Harm {
-    Other,
+    /// No lost write explains it, since that leaves zeros.
+    Rot,
+    HasZeros,
     EndsInZeros,
     /// It starts in zeros too.
     Wiped,
@@ -115,10 +121,19 @@ pub(super) enum Link {
 pub(super) struct Gap {
     pub(super) range: Range<u64>,
     pub(super) is_zeros: bool,
+    pub(super) has_zeros: bool,
+    /// The sizes where headers should be lead from its start to its end, which is how Go rebuilds an index.
+    pub(super) is_in_step: bool,
     /// It starts with a header whose record would run past the end of the file.
     pub(super) is_cut_short: bool,
     /// What it has where a header would have the id.
     pub(super) id: NeedleId,
+}
+
+impl Harm {
+    pub(super) fn ends_in_zeros(self) -> bool {
+        matches!(self, Self::EndsInZeros | Self::Wiped)
+    }
 }
 
 impl Unindexed {

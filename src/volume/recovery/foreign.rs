@@ -30,7 +30,7 @@ pub(super) fn replace(mut rebuilt: Decision, stored: &[Row], history: History, d
                 rebuilt.questions.insert(row.id, IfUnknown::Keep);
             }
             (Some(Entry { deleted: true, .. }), _) | (None, None) => {}
-            (Some(old), Some(new)) if old.extent == new || old.extent.size == 0 => {}
+            (Some(old), new) if Some(old.extent) == new || old.extent.size == 0 => {}
             _ => withheld.push(nowhere(row.id, dat_len)),
         }
     }

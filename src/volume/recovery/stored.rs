@@ -77,7 +77,9 @@ impl Stored {
     ) -> disk::Result<Decision> {
         let history = History {
             note: self.noted.holding(),
-            had_later_revision: self.noted == Noted::OfLaterRevision && self.has_sound_superblock(),
+            had_later_revision: self.has_sound_superblock() && self.has_index_of_later_revision()?,
+            was_cut: self.noted == Noted::OfLongerFile || !self.has_sound_superblock(),
+            had_more_records: self.noted == Noted::OfLongerFile,
             power_cut: self.files.folder.had_power_cut(),
         };
         let mut examiner = Examiner { dat: &self.dat, width: self.width, history, depth, counsel, progress };
@@ -109,6 +111,20 @@ impl Stored {
             return Ok(decision);
         }
         Ok(examiner.in_place_of_stored(entries)?.unwrap_or(decision))
+    }
+
+    /// Go leaves the note behind when it deletes a volume, so it may be of an earlier one of this name.
+    fn has_index_of_later_revision(&self) -> disk::Result<bool> {
+        let (Noted::OfLaterRevision(note), Some(entries)) = (self.noted, self.entries()?) else {
+            return Ok(false);
+        };
+        let Some(last) = note.entries.checked_sub(1) else { return Ok(true) };
+        // A client's sync takes the noted length further than the noted entries.
+        let mut fits = false;
+        entries.for_each(last..entries.row_count(), |row| {
+            fits |= row.record().is_some_and(|record| record.end(self.dat.version()) == note.dat_len);
+        })?;
+        Ok(fits)
     }
 
     fn with_overwritten_entries(&self, entries: &IndexFile) -> disk::Result<Option<Vec<Row>>> {

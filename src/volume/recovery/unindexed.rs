@@ -6,7 +6,7 @@ use super::{
     draft::Draft,
     evidence::{Evidence, Gap, Harm, IndexState, Link, Seen, Unindexed},
     pairing::{Fate, Pairing},
-    verdict::{Doubt, IfUnknown},
+    verdict::{Counsel, Doubt, IfUnknown},
 };
 use crate::{
     format::{NeedleId, Row, Version},
@@ -17,13 +17,19 @@ pub(super) struct Unpaired<'a, 'e> {
     draft: &'a mut Draft<'e>,
     evidence: &'e Evidence,
     pairing: &'a Pairing,
+    counsel: Counsel,
     junk: &'a mut Vec<Range<u64>>,
     /// Where the last record ends that an entry accounts for. What follows is the tail.
     indexed_end: u64,
 }
 
 impl<'a, 'e> Unpaired<'a, 'e> {
-    pub(super) fn new(draft: &'a mut Draft<'e>, pairing: &'a Pairing, junk: &'a mut Vec<Range<u64>>) -> Self {
+    pub(super) fn new(
+        draft: &'a mut Draft<'e>,
+        pairing: &'a Pairing,
+        counsel: Counsel,
+        junk: &'a mut Vec<Range<u64>>,
+    ) -> Self {
         let evidence = draft.evidence;
         let extent = |(number, fate): (usize, &Fate)| match (*fate, evidence.walked.seen[number]) {
             (Fate::Garbled(at) | Fate::Disputed(at), _) => Some(evidence.walked.unindexed[at].extent()),
@@ -33,7 +39,7 @@ impl<'a, 'e> Unpaired<'a, 'e> {
         };
         let ends = pairing.fates.iter().enumerate().filter_map(extent).map(|extent| evidence.end_of(extent));
         let indexed_end = ends.fold(evidence.walked.confirmed_end, u64::max);
-        Self { draft, evidence, pairing, junk, indexed_end }
+        Self { draft, evidence, pairing, counsel, junk, indexed_end }
     }
 
     pub(super) fn decide(mut self) {
@@ -49,7 +55,8 @@ impl<'a, 'e> Unpaired<'a, 'e> {
             unpaired.map(|(record, _)| record).partition(|record| record.offset < self.indexed_end);
         let leaves_some_out = self.between(&between, &tail);
         self.tail(&tail, leaves_some_out);
-        evidence.walked.gaps.iter().for_each(|gap| self.gap(gap));
+        let has_holes = self.pairing.fates.contains(&Fate::Hole);
+        evidence.walked.gaps.iter().for_each(|gap| self.gap(gap, has_holes));
     }
 
     /// Records that lie before an indexed one. Returns whether a tool has left some out of the index.
@@ -160,7 +167,15 @@ impl<'a, 'e> Unpaired<'a, 'e> {
         let evidence = self.evidence;
         let is_last =
             evidence.end_of(record.extent()) == evidence.dat_len && !evidence.was_synced(record.offset);
-        evidence.is_at_risk(record.offset) || (is_last && harm != Harm::Other)
+        // Go serves the version that the index has, which may be the only one that was ever whole.
+        let hides_a_version =
+            self.has_index() && self.draft.live(record.id).is_some() && !evidence.was_synced(record.offset);
+        evidence.is_at_risk(record.offset) || hides_a_version || (is_last && harm.ends_in_zeros())
+    }
+
+    fn has_index(&self) -> bool {
+        let Evidence { idx, history, trusted, entries, .. } = self.evidence;
+        *idx != IndexState::Missing && (history.note.is_some() || trusted.count > 0 || !entries.is_empty())
     }
 
     /// Some releases give a delete a tombstone, and an entry that does not point at it.
@@ -195,43 +210,71 @@ impl<'a, 'e> Unpaired<'a, 'e> {
         let gap = gaps.iter().find(|gap| gap.range.end == start);
         let broken_at = gap.map_or(start, |gap| gap.range.start);
         // Go appends one record at a time, so only we can leave several whole ones before half of the last.
-        let has_index = evidence.idx != IndexState::Missing
-            && (evidence.history.note.is_some()
-                || evidence.trusted.count > 0
-                || !evidence.entries.is_empty());
         let is_one_append = gap.is_some_and(|gap| gap.is_cut_short)
-            && (broken_at == self.indexed_end || evidence.history.note.is_some())
-            && !evidence.was_synced(broken_at);
-        if has_index && (is_one_append || evidence.is_at_risk(broken_at)) {
+            && (broken_at == self.indexed_end || evidence.history.note.is_some());
+        let credible = self.credible(records);
+        // After a power cut under Go, nothing shows that there was one. But Go would never serve these either.
+        let undoes_nothing = self.counsel != Counsel::Replicas
+            && gap.is_some_and(|gap| gap.has_zeros)
+            && credible.iter().all(|record| self.draft.live(record.id).is_none());
+        let is_torn = is_one_append || undoes_nothing || evidence.history.power_cut;
+        if self.has_index() && is_torn && !evidence.was_synced(broken_at) {
             return self.junk.push(broken_at..evidence.dat_len);
         }
 
         self.draft.decision.raise(Doubt::Gap(broken_at));
         let last_gap = gaps.last().map_or(0, |gap| gap.range.start);
+        let go_serves_them = evidence.idx == IndexState::Missing && gaps.iter().all(|gap| gap.is_in_step);
+        let mut credible = credible.into_iter().peekable();
         for record in records {
-            // The records in a user's file are older than those before it, and break off where it ends.
             let is_known = self.draft.decision.index.get(record.id).is_some();
-            let is_undated = evidence.superblock.version != Version::V3;
-            let reaches_the_end = record.offset > last_gap && (is_undated || !is_known);
-            if record.link != (Link::Found { later: true }) && !reaches_the_end {
+            if credible.next_if(|next| next.offset == record.offset).is_none() {
                 self.junk.push(evidence.range_of(record.extent()));
-            } else if is_known {
-                self.guess(record);
-            } else {
+            } else if record.offset > last_gap && (go_serves_them || !(is_known || self.has_index())) {
+                self.draft.keep_copy(self.draft.live(record.id));
                 self.draft.adopt(record);
+            } else {
+                self.guess(record);
             }
         }
     }
 
-    fn gap(&mut self, gap: &Gap) {
+    /// Those of the found records that do not look like part of a user's file. There they break off where the file
+    /// ends, and if it is a backup of this volume, most are older than the records before it.
+    fn credible<'r>(&self, records: &[&'r Unindexed]) -> Vec<&'r Unindexed> {
+        let evidence = self.evidence;
+        let is_later = |record: &&Unindexed| record.link == Link::Found { later: true };
+        let is_news = |record: &&Unindexed| {
+            is_later(record)
+                || evidence.superblock.version != Version::V3
+                || self.draft.decision.index.get(record.id).is_none()
+        };
+        let reaches_the_end = |run: &[&Unindexed]| {
+            run.last().is_some_and(|last| evidence.end_of(last.extent()) == evidence.dat_len)
+        };
+        let runs = records.chunk_by(|record, next| evidence.end_of(record.extent()) == next.offset);
+        let runs =
+            runs.filter(|run| run.iter().all(is_later) || (reaches_the_end(run) && run.iter().all(is_news)));
+        runs.flatten().copied().collect()
+    }
+
+    /// With `has_holes` in the index, no entry need be left of the records that were there.
+    fn gap(&mut self, gap: &Gap, has_holes: bool) {
         let (evidence, range) = (self.evidence, gap.range.clone());
         let is_in_tail = range.start >= self.indexed_end;
         if is_in_tail && self.is_an_old_tombstone(gap) {
             return;
         }
+        // It is no torn write, and may have been an overwrite or a delete.
+        if is_in_tail && evidence.was_synced(range.start) {
+            self.draft.decision.raise(Doubt::Gap(range.start));
+            if self.draft.live(gap.id).is_some_and(|live| live.offset < range.start) && !self.has_index() {
+                self.draft.withhold(gap.id);
+            }
+        }
         let hides_records = match is_in_tail {
             true => self.draft.decision.doubt.is_some(),
-            false => self.pairing.fates.contains(&Fate::Hole) && !evidence.is_at_risk(range.start),
+            false => has_holes && !evidence.is_at_risk(range.start),
         };
         if hides_records {
             self.draft.decision.findings.stretches.push(range.clone());

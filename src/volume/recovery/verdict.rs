@@ -19,7 +19,7 @@ pub(crate) enum Doubt {
     Torn,
     #[error("its .dat lacks records that its index lists, and no replica has supplied them")]
     Lost,
-    #[error("its .dat has none of the records that its index lists")]
+    #[error("its .dat has lost all of its records")]
     Emptied,
     #[error("the record at offset {0} and its index entry have different ids")]
     Disputed(u64),
@@ -58,7 +58,7 @@ impl Doubt {
 
     /// Whether any needle may be affected, and not just those that can be named.
     pub(super) fn is_of_any_needle(self) -> bool {
-        matches!(self, Self::Gap(_)) || self.is_of_whole_index()
+        matches!(self, Self::Emptied | Self::Gap(_)) || self.is_of_whole_index()
     }
 }
 

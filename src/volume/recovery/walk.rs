@@ -1,6 +1,9 @@
 //! One pass along a `.dat`, which notes what lies where each entry points, and what lies between.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Range,
+};
 
 use super::evidence::{Gap, Harm, Link, Seen, Unindexed, Walked};
 use crate::{
@@ -14,6 +17,9 @@ use crate::{
 
 /// Is told how far into the `.dat` a job has come.
 pub(crate) type Progress<'a> = &'a mut dyn FnMut(u64);
+
+/// Each with its offset.
+type Heads = Vec<(u64, Head)>;
 
 pub(super) struct Walk<'a> {
     dat: &'a Dat,
@@ -76,10 +82,40 @@ impl<'a> Walk<'a> {
                 return Ok(record.end());
             }
         }
-        match self.bridged(here)? {
-            Some(end) => Ok(end),
-            None => self.gap(offset, head),
+        if let Some(end) = self.bridged(here)? {
+            return Ok(end);
         }
+        match head {
+            Some(head) if self.in_chain && self.is_borne_out(offset, head)? => {
+                self.note_damaged(offset, head)
+            }
+            _ => self.gap(offset, head),
+        }
+    }
+
+    /// Whether the length in the header of a damaged record is right, whatever its data looks like. If Go has
+    /// written on behind half a record, one of the later ones may happen to end where that would have.
+    fn is_borne_out(&mut self, start: u64, head: Head) -> disk::Result<bool> {
+        let end = start + head.record_len();
+        let leads_on = end == self.dat.len || (end < self.dat.len && self.whole(end, true)?.is_some());
+        if head.size == 0 || !leads_on || self.has_indexed_record_before(end)? {
+            return Ok(false);
+        }
+        for offset in (start + ALIGNMENT..end).step_by(ALIGNMENT as usize) {
+            let ends_there =
+                self.reader.head(offset)?.is_some_and(|inner| offset + inner.record_len() == end);
+            if ends_there && self.whole(offset, false)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn note_damaged(&mut self, offset: u64, head: Head) -> disk::Result<u64> {
+        let (record, harm) =
+            (self.reader.record(offset, head)?, self.harm(Extent { offset, size: head.size })?);
+        self.note(&record, Link::Damaged(harm));
+        Ok(record.end())
     }
 
     /// The end of the record with this `head`, if one of the entries `here` is for it.
@@ -153,35 +189,50 @@ impl<'a> Walk<'a> {
             end += ALIGNMENT;
         }
         let end = end.min(limit);
-        if self.in_chain && self.damaged_records(start, end)? {
+        // With no whole record in it, nothing but the headers' sizes has to be right.
+        let (is_in_step, heads) = self.steps(start, end)?;
+        if let Some(heads) = heads.filter(|_| self.in_chain && is_in_step) {
+            heads.into_iter().try_for_each(|(offset, head)| self.note_damaged(offset, head).map(drop))?;
             return Ok(end);
         }
 
+        let has_zeros = self.has_zeros(start..end)?;
         let is_cut_short = self.in_chain && head.is_some_and(|head| start + head.record_len() > self.dat.len);
         let id = self.reader.bytes(start..self.dat.len.min(start + HEADER_LEN))?.get(4..12);
         let id = NeedleId(id.and_then(|id| id.try_into().ok()).map_or(0, u64::from_be_bytes));
         match self.walked.gaps.last_mut().filter(|last| last.range.end == start) {
-            Some(last) => (last.range.end, last.is_zeros) = (end, last.is_zeros && is_zeros),
-            None => self.walked.gaps.push(Gap { range: start..end, is_zeros, is_cut_short, id }),
+            Some(last) => {
+                (last.range.end, last.is_zeros) = (end, last.is_zeros && is_zeros);
+                last.has_zeros |= has_zeros;
+            }
+            None => self.walked.gaps.push(Gap {
+                range: start..end,
+                is_zeros,
+                has_zeros,
+                is_in_step,
+                is_cut_short,
+                id,
+            }),
         }
         self.in_chain = false;
         Ok(end)
     }
 
-    /// Notes the records that fail their checksums, provided that their headers lead from `start` exactly to `end`.
-    fn damaged_records(&mut self, start: u64, end: u64) -> disk::Result<bool> {
-        let (mut records, mut offset) = (Vec::new(), start);
-        while offset < end {
-            let fits = |head: &Head| head.size > 0 && offset + head.record_len() <= end;
-            let Some(head) = self.reader.head(offset)?.filter(fits) else { return Ok(false) };
-            records.push(self.reader.record(offset, head)?);
+    /// Whether the sizes in what should be headers lead from `start` exactly to `end`, and those headers, if all
+    /// are of needles.
+    fn steps(&mut self, start: u64, end: u64) -> disk::Result<(bool, Option<Heads>)> {
+        const MAX_ZEROS: u64 = 16 << 20;
+        let (version, mut heads, mut offset) = (self.dat.version(), Some(Vec::new()), start);
+        while offset + HEADER_LEN <= end && (heads.is_some() || end - start <= MAX_ZEROS) {
+            let header = self.reader.bytes(offset..offset + HEADER_LEN)?;
+            let Ok(head) = Head::parse(header, Version::V1) else { break };
+            // As far as anything here goes, all of the body is data.
+            let head = Head { version, data_len: head.size.saturating_sub(4), ..head };
+            heads = heads.filter(|_| head.size > 4 && head.id != NeedleId(0));
+            heads.iter_mut().for_each(|heads| heads.push((offset, head)));
             offset += head.record_len();
         }
-        for record in records {
-            let harm = self.harm(Extent { offset: record.offset, size: record.head.size })?;
-            self.note(&record, Link::Damaged(harm));
-        }
-        Ok(true)
+        Ok((offset == end, heads))
     }
 
     /// The record at `offset`, if it passes all checks. Out of the chain, it must be no coincidence of other bytes.
@@ -214,8 +265,20 @@ impl<'a> Walk<'a> {
         Ok(match (starts_in_zeros, self.reader.ends_in_zeros(extent)?) {
             (true, true) => Harm::Wiped,
             (false, true) => Harm::EndsInZeros,
-            (_, false) => Harm::Other,
+            (_, false) if self.has_zeros(extent.offset..extent.end(self.dat.version()))? => Harm::HasZeros,
+            (_, false) => Harm::Rot,
         })
+    }
+
+    /// A sector that was never written covers at least one aligned word of each record that it touches.
+    fn has_zeros(&mut self, range: Range<u64>) -> disk::Result<bool> {
+        for start in range.clone().step_by(PIECE_LEN) {
+            let piece = self.reader.bytes(start..range.end.min(start + PIECE_LEN as u64))?;
+            if piece.as_chunks().0.contains(&[0; ALIGNMENT as usize]) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn has_indexed_record_before(&self, end: u64) -> disk::Result<bool> {

@@ -81,3 +81,22 @@ async fn the_newest_write_need_not_be_the_last_record() {
     assert_eq!(volume.status().age(disk.disk().now()), Age::Unknown);
     assert_eq!(age(&disk, &volume), Age::Alive);
 }
+
+#[tokio::test]
+async fn a_write_under_a_fast_clock_lets_no_vacuum_drop_the_others() {
+    let (disk, volume) = create_with_ttl(Version::V3);
+    put(&volume, 1, b"one").await;
+    disk.shift_clock(120 * MINUTE);
+    put(&volume, 2, b"two").await;
+    vacuum(&volume);
+    assert_eq!(contents(&volume).await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_volume_whose_index_cannot_be_repaired_does_not_expire() {
+    let (disk, volume) = create_with_ttl(Version::V3);
+    put(&volume, 1, b"one").await;
+    disk.edit(IDX, Vec::clear);
+    disk.inject(0, crate::disk::faulty::Fault::Stop);
+    assert_eq!(age(&disk, &open(&disk)), Age::Alive);
+}

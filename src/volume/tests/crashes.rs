@@ -1,4 +1,4 @@
-use super::*;
+use super::{forms::Files, *};
 use crate::disk::faulty::Fault;
 
 const ROW: usize = 17;
@@ -318,4 +318,61 @@ fn a_volume_is_created_whole_or_not_at_all() {
             break;
         }
     }
+}
+
+#[tokio::test]
+async fn a_power_cut_under_go_leaves_the_volume_writable_with_what_go_would_serve() {
+    type Tear = fn(&mut Files);
+    let tears: [Tear; 3] = [
+        // An overwrite that has lost a page, and its entry.
+        |files| {
+            let torn = files.record(&needle(1, &[7; 9000]));
+            files.dat[torn.offset as usize + 4096..][..4096].fill(0);
+        },
+        // A hole, and behind it a record whose entry is lost too.
+        |files| {
+            let torn = files.record(&needle(2, &[7; 9000]));
+            files.record(&needle(3, b"three"));
+            files.dat[torn.offset as usize..][..4096].fill(0);
+        },
+        |files| {
+            let torn = files.put(2, "cut off");
+            files.dat.truncate(torn.offset as usize);
+        },
+    ];
+    for (number, tear) in tears.into_iter().enumerate() {
+        let mut files = Files::new(Version::V3);
+        files.put(1, "synced");
+        tear(&mut files);
+        assert_recovers_to(&files.disk(), model([(1, "synced")]), &format!("tear {number}")).await;
+    }
+    let mut new = Files::new(Version::V3);
+    new.put(1, "never stored");
+    new.dat.truncate(8);
+    assert_recovers_to(&new.disk(), Model::new(), "a new volume").await;
+}
+
+#[tokio::test]
+async fn a_lost_index_is_rebuilt_past_a_rotten_record_whose_size_is_right() {
+    for rots_at in [19, 60] {
+        let mut files = Files::new(Version::V3);
+        files.put(1, "old");
+        let backup = [&[0; 4][..], &files.dat].concat();
+        let rotten = files.record(&needle(2, if rots_at == 19 { b"plain data" } else { &backup }));
+        files.put(1, "new");
+        files.dat[rotten.offset as usize + rots_at] ^= 0x40;
+        files.idx.clear();
+        let volume = open(&files.disk());
+        assert_eq!((get(&volume, 1).await.unwrap(), volume.status().suspect), (b"new".into(), None));
+        assert!(matches!(get(&volume, 2).await, Err(ReadError::Damaged { .. })));
+    }
+}
+
+#[tokio::test]
+async fn rot_past_the_note_is_no_torn_write_even_after_a_power_cut() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"old").await;
+    put(&volume, 1, &[7; 1000]).await;
+    disk.edit(DAT, |dat| dat[512] ^= 1);
+    assert!(matches!(get(&open_after_power_cut(&disk), 1).await, Err(ReadError::Damaged { .. })));
 }

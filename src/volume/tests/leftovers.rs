@@ -62,3 +62,24 @@ async fn a_volume_that_go_marked_as_still_arriving_is_moved_aside() {
     assert!(matches!(Volume::open(files(&disk), || OffsetWidth::Five), Err(OpenError::NoData)));
     assert!(is_salvaged(&disk, &dat) && !names(&disk).contains("7."));
 }
+
+#[tokio::test]
+async fn a_decided_swap_is_called_off_if_a_go_that_ignores_the_marker_has_written_on() {
+    for step in 0.. {
+        let (disk, volume, mut expected) = churned().await;
+        volume.compact(0, &mut |_| Ok(())).unwrap();
+        disk.inject(step, crate::disk::faulty::Fault::Stop);
+        assert!(volume.commit_compaction().is_err());
+        let disk = disk.after_kill();
+        if !names(&disk).split(' ').any(|name| name == "7.cpc") {
+            continue;
+        }
+        let mut go = super::forms::Files::new(Version::V3);
+        (go.dat, go.idx) = (disk.content(DAT), entries(&disk));
+        go.put(9, "by Go");
+        expected.insert(9, "by Go".into());
+        disk.edit(DAT, |dat| *dat = go.dat);
+        edit_entries(&disk, |rows| *rows = go.idx);
+        return assert_eq!(contents(&open(&disk)).await, expected);
+    }
+}

@@ -6,6 +6,7 @@ use super::{
 };
 use crate::{
     disk::faulty::Fault,
+    format::needle::{Head, Tail},
     index::{Entry, Index},
 };
 
@@ -32,13 +33,18 @@ impl Replicas for Replica {
         self.index.get(id)
     }
 
-    fn has_checksum(&self, id: NeedleId, stored: Crc) -> Result<bool, JobError> {
-        Ok(NewNeedle::from_record(self.record(id)?, Version::V3).unwrap().checksum() == stored)
+    fn stamp(&self, id: NeedleId) -> Result<Option<(Crc, u64)>, JobError> {
+        Ok(self.record(id, &|_| true)?.map(|record| {
+            let head = Head::parse(&record, Version::V3).unwrap();
+            let tail = Tail::parse(&head, record.slice(head.tail_range().start as usize..)).unwrap();
+            (tail.checksum.legacy(), tail.append_at_ns)
+        }))
     }
 
-    fn record(&self, id: NeedleId) -> Result<Bytes, JobError> {
+    fn record(&self, id: NeedleId, is_right: &dyn Fn(&Bytes) -> bool) -> Result<Option<Bytes>, JobError> {
         let extent = self.index.get(id).unwrap().extent;
-        Ok(Bytes::copy_from_slice(&self.dat[extent.offset as usize..extent.end(Version::V3) as usize]))
+        let record = self.dat.get(extent.offset as usize..extent.end(Version::V3) as usize);
+        Ok(record.map(Bytes::copy_from_slice).filter(is_right))
     }
 }
 
@@ -100,10 +106,13 @@ async fn a_torn_write_is_dropped_only_once_the_replicas_lack_it_or_are_overdue()
     let torn = sound.after_kill();
     torn.edit(DAT, |dat| dat[4096..4608].fill(0));
 
-    let level = Replica::of(&sound);
-    for (witnesses, count) in
-        [(Witnesses::Replicas(&level), 6), (Witnesses::Replicas(&behind), 5), (Witnesses::Overdue, 5)]
-    {
+    let (level, also_torn) = (Replica::of(&sound), Replica::of(&torn));
+    for (witnesses, count) in [
+        (Witnesses::Replicas(&level), 6),
+        (Witnesses::Replicas(&behind), 5),
+        (Witnesses::Replicas(&also_torn), 5),
+        (Witnesses::Overdue, 5),
+    ] {
         let disk = torn.after_kill();
         let volume = open_after_power_cut(&disk);
         assert_eq!(verify(&volume, Witnesses::Awaited).unwrap(), Some(Doubt::Torn));
@@ -144,4 +153,26 @@ async fn a_replica_tells_whether_the_entry_or_the_tombstone_has_the_wrong_id() {
     edit_entries(&in_entry, |rows| rows[5].id.0 ^= 1);
     assert_catches_up(&in_header, &sound).await;
     assert_catches_up(&in_entry, &sound).await;
+}
+
+#[tokio::test]
+async fn a_replica_that_is_behind_reverts_no_write_and_undoes_no_delete() {
+    for misses_a_delete in [false, true] {
+        let (disk, volume) = replicated().await;
+        let behind = Replica::of(&disk);
+        if misses_a_delete {
+            delete(&volume, 4).await;
+            vacuum(&volume);
+        } else {
+            put(&volume, 4, &[44; 700]).await;
+        }
+        volume.close().unwrap();
+        let (expected, second) = (contents(&volume).await, entries(&disk)[1].offset as usize);
+        disk.edit(DAT, |dat| dat[second..second + 16].fill(0xa5));
+        disk.disk().remove(IDX.as_ref()).unwrap();
+
+        let volume = open(&disk);
+        assert_eq!(verify(&volume, Witnesses::Replicas(&behind)).unwrap().is_some(), misses_a_delete);
+        assert_eq!(get(&volume, 4).await.ok().as_ref(), expected.get(&4));
+    }
 }

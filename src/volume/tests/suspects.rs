@@ -212,3 +212,74 @@ async fn a_long_volume_is_verified_in_the_background_and_a_sound_one_in_few_read
     assert_eq!((verify(&volume, Witnesses::None).unwrap(), entries(&disk)), (None, rows));
     put(&volume, 301, b"writable").await;
 }
+
+#[tokio::test]
+async fn a_dat_from_before_a_vacuum_that_only_cut_its_end_serves_no_deleted_needle() {
+    let (disk, volume) = create();
+    for id in 1..=3 {
+        put(&volume, id, b"data").await;
+    }
+    let old = disk.content(DAT);
+    delete(&volume, 3).await;
+    vacuum(&volume);
+    disk.edit(DAT, |dat| *dat = old);
+    let (volume, doubt) = open_suspect(&disk);
+    assert_eq!((doubt, served(&volume).await), (Doubt::OlderData, model([(1, "data"), (2, "data")])));
+}
+
+#[tokio::test]
+async fn a_backup_in_a_damaged_upload_brings_no_vacuumed_needle_back() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"kept").await;
+    put(&volume, 2, b"deleted").await;
+    let backup = [&[0; 4][..], &disk.content(DAT)].concat();
+    delete(&volume, 2).await;
+    vacuum(&volume);
+    let start = volume.status().dat_len as usize;
+    put(&volume, 9, &backup).await;
+    volume.close().unwrap();
+    disk.edit(DAT, |dat| dat[start..start + 16].fill(0xa5));
+    disk.disk().remove(IDX.as_ref()).unwrap();
+    assert_eq!(served(&open_suspect(&disk).0).await, model([(1, "kept")]));
+    fix(&disk, OffsetWidth::Five).unwrap();
+    assert_eq!(contents(&open(&disk)).await, model([(1, "kept")]));
+}
+
+#[tokio::test]
+async fn with_the_index_lost_what_the_note_shows_as_synced_is_not_cut_off() {
+    let damages: [fn(&mut Vec<u8>); 2] = [|dat| dat[64 + 14] ^= 1, |dat| dat.truncate(8)];
+    for damage in damages {
+        let (disk, volume) = create();
+        put(&volume, 1, b"old").await;
+        put(&volume, 1, b"new").await;
+        volume.close().unwrap();
+        disk.edit(DAT, damage);
+        disk.disk().remove(IDX.as_ref()).unwrap();
+        assert!(served(&open_suspect(&disk).0).await.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn an_old_index_whose_last_entries_a_vacuum_has_cut_off_destroys_nothing() {
+    for (deletes, by_go) in [(true, false), (false, false), (true, true), (false, true)] {
+        let (disk, volume) = create();
+        put(&volume, 1, b"kept").await;
+        put(&volume, 2, b"first").await;
+        match deletes {
+            true => drop(delete(&volume, 2).await),
+            false => drop(put(&volume, 2, b"final").await),
+        }
+        let old = disk.content(IDX);
+        vacuum(&volume);
+        put(&volume, 2, b"final").await;
+        volume.close().unwrap();
+        disk.edit(IDX, |idx| *idx = old);
+        if by_go {
+            forget_note(&disk);
+            vacuum(&open(&disk));
+            assert!(is_salvaged(&disk, b"final"));
+        } else {
+            assert_eq!(open_suspect(&disk).1, Doubt::ForeignIndex);
+        }
+    }
+}
