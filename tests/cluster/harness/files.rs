@@ -24,13 +24,18 @@ impl IndexRow {
     pub fn read_all(path: &Path, width: usize) -> Vec<Self> {
         let bytes = fs::read(path).expect("read an index");
         assert!(bytes.len().is_multiple_of(12 + width), "{} is no index of width {width}", path.display());
+        Self::parse_all(&bytes, width)
+    }
+
+    /// Leaves out a partial one at the end.
+    pub fn parse_all(bytes: &[u8], width: usize) -> Vec<Self> {
         let number = |bytes: &[u8]| bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
         let row = |row: &[u8]| Self {
             key: number(&row[..8]),
             offset: 8 * (number(&row[12..8 + width]) << 32 | number(&row[8..12])),
             size: number(&row[8 + width..]) as i32,
         };
-        bytes.chunks(12 + width).map(row).collect()
+        bytes.chunks_exact(12 + width).map(row).collect()
     }
 
     pub fn write_all(path: &Path, width: usize, rows: &[Self]) {

@@ -55,6 +55,11 @@ impl Case {
         }
     }
 
+    pub fn judge(&self) -> Release {
+        let judges = [Release::V4_09, Release::V4_18, Release::V4_48];
+        judges.into_iter().find(|judge| self.name.starts_with(&judge.to_string())).expect("a known judge")
+    }
+
     /// Its files become those of volume 1.
     pub fn keep(&self, parent: &Path) -> PathBuf {
         let dir = parent.join(&self.name);

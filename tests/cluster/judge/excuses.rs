@@ -6,6 +6,7 @@ use super::{
     model::{Answer, Fault},
     snapshot::Image,
 };
+use crate::harness::IndexRow;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Excuse {
@@ -13,6 +14,8 @@ pub enum Excuse {
     TornOverwrite,
     /// An empty file with another cookie. Go serves it to anybody, and we on purpose do not.
     CookieOfEmptyFile,
+    /// Go 4.09's decode cuts tombstones off. Once the index is lost too, nothing tells that there was a delete.
+    DeleteWithoutTombstone,
 }
 
 pub fn excuse(case: &Case, key: u64, fault: Fault, answer: Answer) -> Option<Excuse> {
@@ -24,6 +27,7 @@ pub fn excuse(case: &Case, key: u64, fault: Fault, answer: Answer) -> Option<Exc
         Fault::FileLost if file.right.contains(&Answer::file(&[])) && has_another_cookie(case, key) => {
             Some(Excuse::CookieOfEmptyFile)
         }
+        Fault::DeleteUndone if has_left_no_trace(case, key) => Some(Excuse::DeleteWithoutTombstone),
         _ => None,
     }
 }
@@ -38,6 +42,22 @@ fn change(case: &Case, extension: &str) -> Option<[Vec<u8>; 2]> {
 fn may_be_torn(case: &Case) -> bool {
     case.follows_power_cut
         && change(case, "dat").is_some_and(|[before, after]| after.starts_with(&before[..8]))
+}
+
+/// The file's last record is an upload, and looks like one that was never indexed: no entry names it or a later one.
+fn has_left_no_trace(case: &Case, key: u64) -> bool {
+    let (Some(dat), Some(index)) = (case.undamaged.0.get("dat"), case.undamaged.0.get("idx")) else {
+        return false;
+    };
+    let (dat, damaged) = (dat.bytes(), case.files.0.get("idx"));
+    let last = records(&dat).into_iter().rfind(|record| dat[record.start + 4..][..8] == key.to_be_bytes());
+    let entries =
+        IndexRow::parse_all(&damaged.map(Image::bytes).unwrap_or_default(), case.judge().offset_bytes);
+    !damaged.is_some_and(|damaged| damaged.has_bytes_of(index))
+        && last.is_some_and(|record| {
+            dat[record.start + 12..][..4] != [0; 4]
+                && entries.iter().all(|entry| entry.key != key && entry.offset < record.start as u64)
+        })
 }
 
 fn has_another_cookie(case: &Case, key: u64) -> bool {

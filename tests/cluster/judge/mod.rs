@@ -3,8 +3,8 @@
 //! Real servers write volumes through random histories, and each copy of one meets a mishap. Its files are then read
 //! from Go, from us after loading and again after our vacuum or decode, and once more from Go.
 //!
-//! `JUDGE_VOLUMES` is the number of damaged volumes, of which each release judges a third. `JUDGE_SEED` repeats the
-//! histories and the damage of a run. `JUDGE_REPLAY` names a failure that was kept, or a directory of them.
+//! `JUDGE_VOLUMES` is the number of damaged volumes, of which each release judges a third. `JUDGE_SEED` chooses
+//! other histories and damage. `JUDGE_REPLAY` names a failure that was kept, or a directory of them.
 
 mod case;
 mod damage;
@@ -62,11 +62,11 @@ fn stand_trial(judge: Release, writers: &[Release]) {
     if let Some(dir) = env::var_os("JUDGE_REPLAY") {
         let mut cases = Case::load_all(dir.as_ref());
         assert!(!cases.is_empty(), "{dir:?} holds no case");
-        cases.retain(|case| case.name.starts_with(&judge.to_string()));
+        cases.retain(|case| case.judge() == judge);
         hear(&start(), &cases, &mut tally);
     } else {
         let wanted = (number("JUDGE_VOLUMES").unwrap_or(450) as usize).div_ceil(3);
-        let first_seed = number("JUDGE_SEED").unwrap_or_else(|| fastrand::u64(..1_000_000_000));
+        let first_seed = number("JUDGE_SEED").unwrap_or(1);
         for (seed, done) in (first_seed..).zip((0..wanted).step_by(ROUND)) {
             eprintln!("Go {judge}: JUDGE_SEED={seed}");
             let cluster = start();

@@ -61,7 +61,6 @@ pub struct Expectation {
     /// Every upload that was acknowledged.
     uploads: Vec<Answer>,
     /// The uploads that were overwritten by one that may not have been synced since.
-    #[serde(default)]
     pub fallbacks: Vec<Answer>,
 }
 
