@@ -23,7 +23,7 @@ impl Node {
         let first = match self.read_as_stored(volume, id, cookie, options).await {
             first @ (Ok(Needle { data: Data::Streamed(_), .. })
             | Err(NodeError::Read(ReadError::Damaged { .. }))) => first,
-            Err(failed @ NodeError::Read(ReadError::Disk(_))) => {
+            Err(failed @ NodeError::Read(ReadError::Disk(_) | ReadError::WrongCookie)) => {
                 return Box::pin(self.read_same_write(volume, id, cookie)).await.ok_or(failed);
             }
             outcome => return outcome,

@@ -14,11 +14,11 @@ use futures_util::{
 use super::{a_moment_ago, doubts, reader::Reader};
 use crate::{
     cluster::{ClusterError, ShardHolders},
-    disk::{File, Open},
+    disk::{self, File, Open},
     erasure::{EncodedVolume, Lineage, PlainCopy},
     format::{Cookie, Extent, NeedleId, ShardId, ShardSet, VolumeId, needle::Damage},
     node::{Node, NodeError},
-    volume::{Alarm, Needle, ReadError, Source},
+    volume::{Access, Alarm, Needle, ReadError, Source},
 };
 
 /// How long a delete waits for the holders that reads do not depend on.
@@ -69,7 +69,17 @@ impl Node {
     ) -> Option<Needle> {
         let (encoded, plain) = (self.store.encoded(volume)?, self.store.volume(volume).ok()?);
         let needle = self.read_encoded(encoded.clone(), id, cookie, None).await.ok()?;
-        doubts::is_same_write(&encoded, &plain, &needle).await.then_some(needle)
+        if !doubts::is_same_write(&encoded, &plain, &needle).await {
+            return None;
+        }
+        // A write would send the shards to `salvage/`, and with them the only right copy of this needle.
+        if encoded.is_abandoned && !plain.status().is_read_only() {
+            tracing::error!(
+                "volume {volume} is now read-only: only its outdated shards still have needle {id}"
+            );
+            disk::background(move || plain.mark(Access::ReadOnly, false)).await.ok();
+        }
+        Some(needle)
     }
 
     /// Returns the size that the needle had, or `None` if it was not live in the shards.

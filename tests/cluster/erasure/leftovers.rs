@@ -154,9 +154,13 @@ fn shards_give_back_a_record_that_has_rotted_in_the_dat_but_not_an_earlier_versi
     for entry in IndexRow::read_all(&server.file("1.idx"), 5).iter().filter(|entry| entry.key <= 2) {
         flip_byte(&server.file("1.dat"), entry.offset + 100);
     }
+    let cookie =
+        IndexRow::read_all(&server.file("1.idx"), 5).into_iter().find(|entry| entry.key == 3).unwrap();
+    flip_byte(&server.file("1.dat"), cookie.offset);
     server.start();
     assert_eq!(count_served(&blobs, &server), 7);
     server.get(Fid::new(1, 2)).send().expect(500);
+    assert!(server.volume_status(1).is_read_only);
 }
 
 #[test]
