@@ -29,7 +29,7 @@ type Fields = Vec<(&'static str, Value)>;
 
 enum Subject {
     Plain(Box<Offline>, Index),
-    Encoded(EncodedVolume),
+    Encoded(Box<EncodedVolume>),
 }
 
 pub(super) fn run(arguments: &Inspect) -> Result<Verdict, ToolError> {
@@ -64,7 +64,7 @@ impl Subject {
             }
         }
         let volume = EncodedVolume::open(&folders.inventory(&found.name)?, |_| ShardSet::ALL)?;
-        Ok((found.name.clone(), Self::Encoded(volume)))
+        Ok((found.name.clone(), Self::Encoded(Box::new(volume))))
     }
 
     fn storage(&self) -> Storage {

@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) enum Storage {
     Dat { file: File, len: u64, version: Version },
-    Shards(EncodedVolume),
+    Shards(Box<EncodedVolume>),
     Remote,
 }
 

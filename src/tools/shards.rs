@@ -70,7 +70,7 @@ fn check_inventory(
         report.note("no-ecsum", "there is no .ecsum, so only the needles that lie wholly here were verified");
     }
 
-    let (storage, count) = (Storage::Shards(volume.clone()), rows.len() as u64);
+    let (storage, count) = (Storage::Shards(Box::new(volume.clone())), rows.len() as u64);
     let bulk = u128::from(volume.shard_len) * local.len() as u128;
     let verify = |(done, row): (u64, Row)| {
         progress((bulk * u128::from(done) / u128::from(count)) as u64);
