@@ -75,6 +75,8 @@ pub(crate) enum Feature {
     ContiguousShards,
     /// `VolumeNeedleStatus` gives a missing needle a code of its own.
     NeedleNotFoundCode,
+    /// The master keeps `read_only_can_delete`, and counts it in its digest of a server's volumes.
+    DeleteOnlyReports,
 }
 
 impl Feature {
@@ -94,6 +96,7 @@ impl Feature {
             Self::KeepRemoteData => Release::new(4, 34),
             Self::DeleteOnlyMark => Release::new(4, 42),
             Self::ContiguousShards | Self::NeedleNotFoundCode => Release::new(4, 45),
+            Self::DeleteOnlyReports => Release::new(4, 47),
         }
     }
 }

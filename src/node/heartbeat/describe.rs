@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::Report;
 use crate::{
-    format::RemoteFile,
+    format::{Compat, Feature, RemoteFile},
     node::Node,
     proto::master_pb::{DiskTag, Heartbeat, VolumeInformationMessage},
     store::{Capacity, Mounted},
@@ -34,6 +34,7 @@ impl Node {
             self.store.capacities().into_iter().filter(|capacity| capacity.location.fault().is_none());
         working.for_each(|capacity| add_folder(&mut beat, &capacity));
 
+        let masters = self.compat.scout().choice().masters;
         let (now, mut volumes) = (SystemTime::now(), Vec::new());
         for mounted in self.store.volumes().values() {
             let status = mounted.volume.status();
@@ -45,7 +46,7 @@ impl Node {
                 && !status.detached
                 && mounted.fault(&status).is_none()
             {
-                volumes.push(describe(mounted, &status));
+                volumes.push(describe(mounted, &status, masters));
             }
         }
 
@@ -72,7 +73,11 @@ fn add_folder(beat: &mut Heartbeat, Capacity { location, space, max_volumes, .. 
     });
 }
 
-fn describe(Mounted { volume, location }: &Mounted, status: &Status) -> VolumeInformationMessage {
+fn describe(
+    Mounted { volume, location }: &Mounted,
+    status: &Status,
+    masters: Compat,
+) -> VolumeInformationMessage {
     let remote = volume.remote_file();
     VolumeInformationMessage {
         id: volume.id().0,
@@ -82,7 +87,8 @@ fn describe(Mounted { volume, location }: &Mounted, status: &Status) -> VolumeIn
         delete_count: status.totals.deleted,
         deleted_byte_count: status.totals.deleted_bytes,
         read_only: status.is_read_only(),
-        read_only_can_delete: status.access == Access::DeleteOnly,
+        read_only_can_delete: status.access == Access::DeleteOnly
+            && masters.allows(Feature::DeleteOnlyReports),
         replica_placement: status.superblock.placement.0.into(),
         version: status.superblock.version as u32,
         ttl: status.superblock.ttl.to_wire(),

@@ -29,6 +29,8 @@ pub enum Use {
     /// Deletes.
     Tiered,
     Reads,
+    /// Not even reads.
+    Nothing,
 }
 
 #[derive(Debug, Default)]
@@ -90,7 +92,11 @@ impl Customer {
     /// Whatever the thread has managed, every stage of the test then has acknowledged changes to lose.
     pub fn change_every_volume(&mut self) {
         self.insist_on_new_blob();
-        let stocked = self.stocked.iter().copied().filter(|volume| self.uses[volume] != Use::Reads);
+        let stocked = self
+            .stocked
+            .iter()
+            .copied()
+            .filter(|volume| !matches!(self.uses[volume], Use::Reads | Use::Nothing));
         Vec::from_iter(stocked).into_iter().for_each(|volume| self.insist_on_change(volume));
     }
 
@@ -148,7 +154,10 @@ impl Customer {
     }
 
     fn act(&mut self) {
-        let Some((&volume, &purpose)) = fastrand::choice(&self.uses) else { return };
+        let Some((&volume, &purpose)) = fastrand::choice(&self.uses).filter(|(_, it)| **it != Use::Nothing)
+        else {
+            return;
+        };
         let fids = Vec::from_iter(self.ledger.blobs(volume).map(|(fid, _)| fid));
         let live = self.ledger.blobs(volume).filter(|(_, blob)| blob.is_surely_live()).count();
         let Some(fid) = fastrand::choice(fids) else { return };
