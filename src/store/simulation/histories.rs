@@ -168,3 +168,29 @@ async fn an_empty_file_whose_record_was_replaced_stays_one() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn a_delete_that_is_torn_beside_abandoned_shards_leaves_the_volume_writable() {
+    for (kind, survivors) in [V2, V3].into_iter().flat_map(|kind| (0..16).map(move |bits| (kind, bits))) {
+        play(
+            kind,
+            &[
+                changes([Put(1, Noise(30), Written), Put(2, Noise(30), Written)]),
+                Ec(0, Encode),
+                Ec(0, Resume),
+                changes([Delete(1, Written)]),
+                PowerCut(Survivors::Exactly(survivors)),
+                Start,
+            ],
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_torn_write_and_its_delete_make_no_empty_file() {
+    for survivors in 0..256 {
+        let unsynced = changes([Put(1, Noise(76), Written), Delete(1, Written)]);
+        play(V3, &[unsynced, PowerCut(Survivors::Exactly(survivors)), Start]).await;
+    }
+}

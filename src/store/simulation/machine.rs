@@ -117,7 +117,7 @@ impl Machine {
                     Err(format!("it is read-only: {:?}", volume.status().suspect))
                 }
                 _ if !has(&store, subject) => Err(format!("it is gone: {:?}", store.unloadable.lock())),
-                _ => subject.read_all(&store).await,
+                _ => subject.read_all(&store, &self.disk).await,
             };
             outcome.map_err(|violation| format!("volume {}: {violation}", subject.name))?;
         }
@@ -173,7 +173,7 @@ impl Machine {
             _ => Ok(()),
         };
         let is_routine = matches!(action, Action::Plain(_, PlainStep::BackgroundSync | PlainStep::Compact));
-        let read = if is_routine { Ok(()) } else { operator.subject.read_all(store).await };
+        let read = if is_routine { Ok(()) } else { operator.subject.read_all(store, &self.disk).await };
         self.excuse(outcome).and(read).map_err(|violation| format!("volume {name}: {violation}"))
     }
 

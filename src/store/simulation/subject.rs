@@ -64,6 +64,10 @@ impl Subject {
             }
         }
         if let (Ok(volume), false) = (store.volume(self.name.id), self.mount.is_marked_read_only) {
+            // As a node does before a write.
+            if for_plain.iter().any(|change| matches!(change, Change::Put(..))) {
+                store.retire_abandoned_shards(self.name.id)?;
+            }
             self.change_plain(&volume, disk, for_plain).await?;
         }
         Ok(outcome?)
@@ -122,13 +126,16 @@ impl Subject {
     }
 
     /// Compares every needle with the model, as far as this server alone can answer for it.
-    pub(super) async fn read_all(&mut self, store: &Store) -> Result<(), Violation> {
+    pub(super) async fn read_all(&mut self, store: &Store, disk: &FaultyDisk) -> Result<(), Violation> {
         let (plain, encoded) = (store.volume(self.name.id).ok(), store.encoded(self.name.id));
         self.has_needles = false;
         for id in self.model.ids() {
             let outcome = match (&plain, &encoded) {
                 (Some(volume), _) => volume.read(NeedleId(id), Some(COOKIE), ReadOptions::default()).await,
                 (None, Some(encoded)) if !encoded.may_answer_for(NeedleId(id)) => {
+                    if !disk.has_failed() {
+                        return Err(format!("needle {id} is in a plain volume that is not mounted"));
+                    }
                     // A plain volume that has changed it is not mounted, and may well have needles.
                     self.has_needles = true;
                     continue;
