@@ -62,6 +62,11 @@ impl PlainCopy {
         matches!(self.lineage, Lineage::Grown | Lineage::Later)
     }
 
+    /// It differs from what was encoded, with nothing to show that it is the later.
+    pub(crate) fn is_doubtful(&self) -> bool {
+        self.revision.is_some() && !self.is_covered() && !self.has_moved_on()
+    }
+
     /// Whether the shards may answer for this needle.
     pub(crate) fn agrees_on(&self, id: NeedleId) -> bool {
         self.lineage != Lineage::Later && !self.changed.contains(&id)

@@ -91,9 +91,7 @@ impl EncodedVolume {
 
     /// Whether a `.dat` here differs from the one that was encoded, with nothing to show that it is the later.
     pub(crate) fn has_doubtful_copy(&self) -> bool {
-        let is_doubtful =
-            |copy: &PlainCopy| copy.revision.is_some() && !copy.is_covered() && !copy.has_moved_on();
-        self.stands_alone() && self.plain_copies.iter().any(is_doubtful)
+        self.stands_alone() && self.plain_copies.iter().any(PlainCopy::is_doubtful)
     }
 
     /// Whether the shards may answer for this needle in place of any plain volume here.

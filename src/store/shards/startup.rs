@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::{MountedShards, Store};
 use crate::{
-    erasure::{self, Disposal, EncodedVolume, Holding, Inventory, Step, plan},
+    erasure::{self, Disposal, EncodedVolume, Holding, Inventory, Lineage, Step, plan},
     format::{ShardId, ShardSet, VolumeName},
 };
 
@@ -32,6 +32,14 @@ impl Store {
                 tracing::warn!("ec volume {}: {error}", name.id);
             }
             let mut plain_copies = inventory.plain_copies();
+            // A power cut can keep an entry and lose its record. Once that is repaired, the two may well agree.
+            let torn = plain_copies
+                .iter()
+                .filter(|copy| at_start && copy.lineage == Lineage::Source && copy.is_doubtful());
+            if torn.filter_map(|copy| self.open_plain(&copy.files)).count() > 0 {
+                inventory = self.inventory(&name);
+                plain_copies = inventory.plain_copies();
+            }
             let steps = plan(&inventory, &plain_copies, self.locations[0].folder.disk.now());
             let hiding = inventory.holdings.iter().zip(&steps).filter(|(_, step)| step.hide_dat);
             let hiding: Vec<_> = hiding.map(|(holding, _)| (holding.files.disk_id, name.clone())).collect();

@@ -170,15 +170,16 @@ async fn an_empty_file_whose_record_was_replaced_stays_one() {
 }
 
 #[tokio::test]
-async fn a_delete_that_is_torn_beside_abandoned_shards_leaves_the_volume_writable() {
-    for (kind, survivors) in [V2, V3].into_iter().flat_map(|kind| (0..16).map(move |bits| (kind, bits))) {
+async fn a_change_that_is_torn_beside_abandoned_shards_leaves_the_volume_writable() {
+    let last = [Delete(1, Written), Put(1, Noise(0), Written), Put(3, Noise(30), Written)];
+    for (change, survivors) in last.into_iter().flat_map(|change| (0..16).map(move |bits| (change, bits))) {
         play(
-            kind,
+            V2,
             &[
                 changes([Put(1, Noise(30), Written), Put(2, Noise(30), Written)]),
                 Ec(0, Encode),
                 Ec(0, Resume),
-                changes([Delete(1, Written)]),
+                changes([change]),
                 PowerCut(Survivors::Exactly(survivors)),
                 Start,
             ],

@@ -88,9 +88,13 @@ impl<'a> Judge<'a> {
                 self.draft.decision.findings.bad_entries += 1;
                 self.draft.decision.findings.unindexed += 1;
                 // What is left of the entry has the last word on whether a record of size 0 is a delete.
+                // Zeros in an offset can look like a flipped bit, and then the size is zeros too.
+                let has_rotted = row.offset != 0
+                    && !evidence.was_never_synced(record.offset)
+                    && is_flipped(row.offset, record.offset);
                 let row = match (record.size, row.size) {
                     (0, -1) => Row::delete(record.id, record.offset),
-                    (0, 0) if row.offset == record.offset || is_flipped(row.offset, record.offset) => {
+                    (0, 0) if row.offset == record.offset || has_rotted => {
                         Row::put(record.id, record.extent())
                     }
                     _ => self.draft.entry_for(record),
