@@ -189,7 +189,8 @@ fn detect_width(start: &[u8], len: u64) -> OffsetWidth {
         let rows: Vec<_> =
             width.rows(start).filter(|row| (row.id.0, row.offset, row.size) != (0, 0, 0)).collect();
         let out_of_order = rows.windows(2).filter(|pair| pair[0].id >= pair[1].id).count();
-        let absurd = rows.iter().filter(|row| row.offset == 0 || row.size < -1).count();
+        // The mark of a delete is written in place, and a crash may have left only its first bytes.
+        let absurd = rows.iter().filter(|row| row.offset == 0 || row.size >> 24 < -1).count();
         (std::cmp::Reverse(out_of_order + absurd), len.is_multiple_of(width.row_len() as u64))
     };
     OffsetWidth::ALL.into_iter().max_by_key(evidence).unwrap_or(OffsetWidth::Five)

@@ -87,7 +87,9 @@ impl Note {
         bytes.put_u32(Crc::of(&bytes).0);
         let file = open(files)?;
         // A failed write may have left half a note, which is none, and later writes would be judged without one.
-        file.write(&[&bytes], 0).or_else(|_| file.write(&[&bytes], 0)).map(|()| file)
+        file.write(&[&bytes], 0)
+            .or_else(|_| file.write(&[&bytes], 0).and_then(|()| file.sync()))
+            .map(|()| file)
     }
 }
 

@@ -32,8 +32,12 @@ fn changes<const N: usize>(changes: [Change; N]) -> Action {
 
 /// Plays the `actions` on a server with one new volume.
 async fn play(kind: Kind, actions: &[Action]) {
+    play_with("-offsetBytes=5", kind, actions).await;
+}
+
+async fn play_with(flag: &'static str, kind: Kind, actions: &[Action]) {
     let actions = [&[Start, Create(0, kind)], actions].concat();
-    let history = History { flags: vec!["-offsetBytes=5"], actions };
+    let history = History { flags: vec![flag], actions };
     if let Err(violation) = history.play().await {
         panic!("{violation}, {history}");
     }
@@ -135,7 +139,9 @@ async fn records_inside_a_torn_upload_are_not_adopted() {
 
 #[tokio::test]
 async fn a_failed_write_of_the_note_does_not_leave_later_writes_without_one() {
-    for (calls, survivors) in (0..6).flat_map(|calls| (0..16).map(move |lost: u32| (calls, !lost))) {
+    for (calls, survivors) in (2..5).flat_map(|calls| {
+        (0..8u32).flat_map(move |torn| (3..16).map(move |lost| (calls, !(torn | 1 << lost))))
+    }) {
         play(
             V3,
             &[
@@ -193,5 +199,26 @@ async fn a_torn_write_and_its_delete_make_no_empty_file() {
     for survivors in 0..256 {
         let unsynced = changes([Put(1, Noise(76), Written), Delete(1, Written)]);
         play(V3, &[unsynced, PowerCut(Survivors::Exactly(survivors)), Start]).await;
+    }
+}
+
+#[tokio::test]
+async fn half_a_delete_mark_does_not_change_the_width_of_a_sorted_index() {
+    for calls in 0..10 {
+        play_with(
+            "-offsetBytes=4",
+            V3,
+            &[
+                changes([Put(1, Noise(47), Written), Put(5, Noise(33), Written)]),
+                Ec(0, Encode),
+                Ec(0, MountShards),
+                Ec(0, DeleteSource),
+                Inject(calls, Fault::Stop),
+                changes([Delete(5, Written)]),
+                Kill,
+                Start,
+            ],
+        )
+        .await;
     }
 }
