@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use tokio_util::sync::CancellationToken;
 
 use super::{Error, Result, local::LocalShards};
-use crate::format::{Extent, NeedleId, Row};
+use crate::format::{ALIGNMENT, Extent, NeedleId, Row, needle::Head};
 
 pub(super) struct Audit<'a> {
     pub(super) shards: &'a LocalShards,
@@ -68,7 +68,7 @@ impl Audit<'_> {
         let kept = self.kept.iter().map(|(_, extent)| extent.offset..extent.end(version));
         for next in kept.chain(std::iter::once(capacity..capacity)) {
             while at < next.start
-                && let Some(head) = self.shards.head_at(at)?
+                && let Some(head) = self.head_from(&mut at, next.start)?
                 && at + head.record_len() <= next.start
             {
                 if cancel.is_cancelled() {
@@ -80,5 +80,18 @@ impl Audit<'_> {
             at = next.end;
         }
         Ok(())
+    }
+
+    /// The header at `at`, or else behind the zeros there, which recovery leaves in place of torn records.
+    fn head_from(&self, at: &mut u64, end: u64) -> Result<Option<Head>> {
+        let (shards, end) = (self.shards, end.min(self.shards.encoding.dat_len.unwrap_or(0)));
+        while *at + ALIGNMENT < end && shards.read(*at..*at + ALIGNMENT)?.iter().all(|&byte| byte == 0) {
+            // A record with no cookie starts with zeros too, and the last zeros before any other look like one.
+            match shards.head_at(*at)? {
+                Some(head) if head.size > 0 || shards.head_at(*at + ALIGNMENT)?.is_none() => break,
+                _ => *at += ALIGNMENT,
+            }
+        }
+        shards.head_at(*at)
     }
 }

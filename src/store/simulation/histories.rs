@@ -222,3 +222,28 @@ async fn half_a_delete_mark_does_not_change_the_width_of_a_sorted_index() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn a_delete_beside_a_torn_write_does_not_keep_shards_from_being_decoded() {
+    // The sector that is lost has the tombstone, or lies before it.
+    for (lost, delete_at) in (0..8).flat_map(|lost| [1, 2].map(|at| (lost, at))) {
+        let mut unsynced =
+            vec![Put(2, Noise(600), Written), Put(3, Noise(900), Written), Put(4, Noise(30), Written)];
+        unsynced.insert(delete_at, Delete(9, Written));
+        play(
+            V3,
+            &[
+                changes([Put(1, Noise(30), Synced), Put(9, Noise(30), Synced)]),
+                Plain(0, BackgroundSync),
+                Plain(0, Changes(unsynced)),
+                PowerCut(Survivors::Exactly(!(1 << lost))),
+                Start,
+                Ec(0, Encode),
+                Ec(0, MountShards),
+                Ec(0, DeleteSource),
+                Ec(0, Decode),
+            ],
+        )
+        .await;
+    }
+}

@@ -118,7 +118,9 @@ impl<'a> Judge<'a> {
 
     /// A decode leaves deletes that point past the end, but only for needles that it has no other entry for.
     fn has_lost_its_tombstone(&self, row: Row) -> bool {
-        row.offset >= self.solid_end && !row.offset.is_multiple_of(FIFTH_BYTE) && self.has_been_written(row)
+        // Without one, a rebuilt index would bring the needle back, and a decode would take it for a lost one.
+        let is_lost = row.offset >= self.solid_end || self.draft.evidence.was_never_synced(row.offset);
+        is_lost && !row.offset.is_multiple_of(FIFTH_BYTE) && self.has_been_written(row)
     }
 
     fn has_been_written(&self, row: Row) -> bool {
