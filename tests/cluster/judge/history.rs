@@ -157,27 +157,28 @@ impl History {
         }
     }
 
+    /// No two are alike unless they are empty, so that nobody serves one file from another's record by luck.
     fn content(&mut self) -> (&'static str, Vec<u8>) {
         let seed = self.rng.u64(..);
         match self.rng.u8(..100) {
             ..6 => ("", vec![]),
-            6..14 => ("backup.zip", self.backup()),
+            6..14 => ("backup.zip", self.backup(seed)),
             // It reaches into a second shard, and is streamed.
             14 if self.may_be_encoded => ("", noise(seed, 1100 << 10)),
             _ if self.holds_chunks => ("", noise(seed, CHUNK_BYTES)),
             15..40 => ("", noise(seed, CHUNK_BYTES)),
-            40..50 => ("photo.raw", noise(seed, self.rng.usize(1..6000))),
-            _ => ("", noise(seed, self.rng.usize(1..700))),
+            40..50 => ("photo.raw", noise(seed, self.rng.usize(8..6000))),
+            _ => ("", noise(seed, self.rng.usize(8..700))),
         }
     }
 
     /// An earlier state of this volume, placed so that its records are aligned like real ones.
-    fn backup(&mut self) -> Vec<u8> {
+    fn backup(&mut self, seed: u64) -> Vec<u8> {
         let dats = &self.older["dat"];
         let mut dat = dats[self.rng.usize(dats.len() / 2..dats.len())].bytes();
         dat.truncate(12_000);
         // A record's data starts 20 bytes into it.
-        [b"\x02zip", &dat[..]].concat()
+        [noise(seed, 12), dat].concat()
     }
 
     fn delete(&mut self, operator: &mut Operator) {
