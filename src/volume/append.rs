@@ -167,13 +167,23 @@ struct Batch<'a> {
     /// Where the next record goes.
     end: u64,
     sync: bool,
+    /// Recovery gets every entry back from the `.dat`, but cannot tell writing an empty file from deleting one.
+    needs_its_entries: bool,
 }
 
 impl<'a> Batch<'a> {
     fn new(appender: &'a mut Appender, expected: usize, now: SystemTime) -> Self {
         let expected = expected.min(MAX_BATCH_ROWS);
         let (records, rows) = (Records::with_capacity(expected), Vec::with_capacity(expected));
-        Self { end: appender.lengths().0, appender, now, records, rows, sync: false }
+        Self {
+            end: appender.lengths().0,
+            appender,
+            now,
+            records,
+            rows,
+            sync: false,
+            needs_its_entries: false,
+        }
     }
 
     /// A second change to a needle waits for the next batch, where it finds the first in the index.
@@ -186,6 +196,8 @@ impl<'a> Batch<'a> {
         let existing = self.appender.entry_to_change(needle.id)?;
         // Also when there is nothing to do: the change that made it so may not have been synced.
         self.sync |= *durability == Durability::Synced;
+        self.needs_its_entries |=
+            needle.data_len() == 0 && !is_tombstone(needle.cookie, needle.checksum(), None);
         let deletes = needle.data_len() == 0 && is_tombstone(needle.cookie, needle.checksum(), existing);
         match (*kind, deletes) {
             (Kind::Write, _) | (Kind::Replay, false) => {
@@ -242,9 +254,7 @@ impl<'a> Batch<'a> {
 
         if self.sync {
             dat.map_or(Ok(()), File::sync)?;
-            // Recovery gets every row back from the `.dat`, except that it takes an empty file written over
-            // a live needle for a delete.
-            if dat.is_none() || self.rows.iter().any(|row| row.size == 0) {
+            if dat.is_none() || self.needs_its_entries {
                 idx.sync()?;
             }
         }

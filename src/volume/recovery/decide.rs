@@ -75,10 +75,10 @@ impl<'a> Judge<'a> {
         let evidence = self.draft.evidence;
         let (row, seen) = (evidence.entries[number], evidence.walked.seen[number]);
         match (self.pairing.fates[number], seen) {
-            (Fate::Stands, Seen::Record | Seen::Tombstone) => self.draft.push(row),
+            (Fate::Stands, Seen::Record | Seen::Tombstone) => self.draft.keep(row),
             (Fate::Stands, Seen::Damaged(harm)) => self.damaged(row, harm),
             (Fate::Stands, _) if self.has_lost_its_tombstone(row) => self.draft.lose(row),
-            (Fate::Stands, _) => self.draft.push(row),
+            (Fate::Stands, _) => self.draft.keep(row),
             (Fate::GarbledDelete, _) => {
                 self.draft.decision.findings.bad_entries += 1;
                 self.draft.push(Row::delete(row.id, row.offset));
@@ -155,7 +155,8 @@ impl<'a> Judge<'a> {
     fn missing(&mut self, number: usize) {
         let evidence = self.draft.evidence;
         let row = evidence.entries[number];
-        if row.offset < evidence.trusted.end && evidence.trusted.count > 0 {
+        // Its record may lie among those that only samples have vouched for.
+        if evidence.trusted.count > 0 && (row.offset < evidence.trusted.end || evidence.trusted.has_gaps) {
             self.draft.decision.raise(Doubt::Unverified);
         }
         self.draft.lose(row);

@@ -51,7 +51,7 @@ pub(super) fn settle(draft: &mut Draft, pairing: &Pairing, number: usize, at: us
     // `WriteNeedleBlob` can file one needle's record under another id.
     let is_a_copy = has_own_entry && of_header == Some(true) && !is_flipped;
     let is_stray = counsel == Counsel::Operator && !is_a_copy && is_far_off(draft, number, record.id);
-    if is_stray || (is_flipped && replaced.is_some() && of_entry == Some(false)) {
+    if record.is_in_sdx || is_stray || (is_flipped && replaced.is_some() && of_entry == Some(false)) {
         return follow_header(draft, Row::put(record.id, record.extent()));
     }
     let is_superseded = |id| last_entry(id) > Some(number);

@@ -1,5 +1,7 @@
 //! A [`Decision`] in the making: the index as it should be, built up one entry at a time.
 
+use std::{collections::HashMap, mem};
+
 use super::{
     evidence::{Evidence, IndexState, Unindexed},
     repair::{Repair, StandIn},
@@ -8,7 +10,7 @@ use super::{
 use crate::{
     format::{ALIGNMENT, Extent, NeedleId, Row},
     index::{Entry, Index},
-    volume::dat::is_tombstone,
+    volume::dat::{VACUUM_COOKIE, is_tombstone},
 };
 
 pub(super) struct Draft<'a> {
@@ -16,6 +18,16 @@ pub(super) struct Draft<'a> {
     pub(super) decision: Decision,
     /// So many of the stored entries stand as they are. The repair has all that follow them.
     unchanged: usize,
+    /// For each id that has an unindexed record of size 0 with no mark of a tombstone.
+    unsure: HashMap<NeedleId, Unsure>,
+}
+
+#[derive(Default)]
+struct Unsure {
+    /// Whether its last stored entry is for an empty file. `None` until a record follows that.
+    is_listed_empty: Option<bool>,
+    /// Whether its last record so far is such a one.
+    was_last: bool,
 }
 
 impl<'a> Draft<'a> {
@@ -23,11 +35,21 @@ impl<'a> Draft<'a> {
     pub(super) fn new(evidence: &'a Evidence, index: Index) -> Self {
         let repair =
             Repair::leaving(evidence.superblock.version, evidence.dat_len.max(evidence.superblock.end()));
+        let unmarked =
+            |record: &&Unindexed| record.size == 0 && !is_tombstone(record.cookie, record.checksum, None);
+        let unsure = evidence
+            .walked
+            .unindexed
+            .iter()
+            .filter(unmarked)
+            .map(|record| (record.id, Unsure::default()))
+            .collect();
         let last_append_ns = evidence.walked.last_append_ns;
         Self {
             evidence,
             decision: Decision { index, repair, last_append_ns, ..Decision::default() },
             unchanged: 0,
+            unsure,
         }
     }
 
@@ -57,17 +79,37 @@ impl<'a> Draft<'a> {
     }
 
     /// The entry that the record calls for, after those so far.
-    pub(super) fn entry_for(&self, record: &Unindexed) -> Row {
-        let existing = self.decision.index.get(record.id);
-        match record.size == 0 && is_tombstone(record.cookie, record.checksum, existing) {
-            true => Row::delete(record.id, record.offset),
-            false => Row::put(record.id, record.extent()),
-        }
+    ///
+    /// A record of size 0 with no mark of a tombstone may be an upload or a delete. It is an upload if there is nothing
+    /// to delete, or if the index has an empty file there, which Go would serve. Otherwise little is lost by a delete.
+    pub(super) fn entry_for(&mut self, record: &Unindexed) -> Row {
+        let live = self.live(record.id);
+        let is_marked = is_tombstone(record.cookie, record.checksum, None);
+        let deletes = match self.unsure.get_mut(&record.id) {
+            None => record.size == 0,
+            Some(unsure) => {
+                let is_listed_empty =
+                    *unsure.is_listed_empty.get_or_insert(live.is_some_and(|live| live.size == 0));
+                let follows_another = mem::replace(&mut unsure.was_last, record.size == 0 && !is_marked);
+                let is_of_a_vacuum = record.cookie == VACUUM_COOKIE && self.evidence.superblock.revision > 0;
+                let may_delete = live.is_some() || follows_another || is_of_a_vacuum;
+                record.size == 0 && (is_marked || (may_delete && !is_listed_empty))
+            }
+        };
+        if deletes { Row::delete(record.id, record.offset) } else { Row::put(record.id, record.extent()) }
     }
 
     pub(super) fn adopt(&mut self, record: &Unindexed) {
         self.decision.findings.unindexed += 1;
-        self.push(self.entry_for(record));
+        let row =
+            if record.is_in_sdx { Row::put(record.id, record.extent()) } else { self.entry_for(record) };
+        self.push(row);
+    }
+
+    /// Takes an entry that is as it was stored.
+    pub(super) fn keep(&mut self, row: Row) {
+        self.unsure.entry(row.id).and_modify(|unsure| *unsure = Unsure::default());
+        self.push(row);
     }
 
     /// Drops an entry whose record is gone. A delete and an empty file need none, and get a new one.

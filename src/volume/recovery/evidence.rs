@@ -102,6 +102,8 @@ pub(super) struct Unindexed {
     pub(super) cookie: Cookie,
     pub(super) checksum: Crc,
     pub(super) link: Link,
+    /// Go's sorted copy of the index, which is newer than the `.idx`, has it as live.
+    pub(super) is_in_sdx: bool,
 }
 
 /// How a record was come by.

@@ -15,7 +15,13 @@ use crate::{
 };
 
 /// Turns the decision that was `rebuilt` from the `.dat` alone into one about replacing the `stored` entries.
-pub(super) fn replace(mut rebuilt: Decision, stored: &[Row], history: History, dat_len: u64) -> Decision {
+/// Go would serve the records that are `in_sdx` all the same.
+pub(super) fn replace(
+    mut rebuilt: Decision,
+    [stored, in_sdx]: [&[Row]; 2],
+    history: History,
+    dat_len: u64,
+) -> Decision {
     let mut served = Index::default();
     stored.iter().for_each(|&row| served.apply(row));
     let version = rebuilt.repair.version();
@@ -35,6 +41,8 @@ pub(super) fn replace(mut rebuilt: Decision, stored: &[Row], history: History, d
         }
     }
     withheld.into_iter().for_each(|row| served.apply(row));
+    let is_current = |row: &&Row| rebuilt.index.get(row.id).and_then(Entry::live) == row.live();
+    in_sdx.iter().filter(is_current).for_each(|&row| served.apply(row));
     rebuilt.findings.bad_entries += stored.len() as u64;
     rebuilt.repair.cuts_index = true;
 

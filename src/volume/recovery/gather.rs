@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     disk,
-    format::{OffsetWidth, Row},
+    format::{Extent, NeedleId, OffsetWidth, Row},
     index::IndexFile,
     volume::dat::Dat,
 };
@@ -34,6 +34,8 @@ pub(super) struct Examiner<'a> {
     pub(super) dat: &'a Dat,
     pub(super) width: OffsetWidth,
     pub(super) history: History,
+    /// Go serves a read-only volume from this copy of its live entries, whatever has become of the `.idx` since.
+    pub(super) sdx: Option<IndexFile>,
     pub(super) depth: Depth,
     pub(super) counsel: Counsel,
     pub(super) progress: Progress<'a>,
@@ -46,7 +48,7 @@ pub(in crate::volume) fn examine_entries(
     history: History,
     (depth, counsel): (Depth, Counsel),
 ) -> disk::Result<Decision> {
-    Examiner { dat, width: entries.width(), history, depth, counsel, progress: &mut |_| () }
+    Examiner { dat, width: entries.width(), history, sdx: None, depth, counsel, progress: &mut |_| () }
         .examine(entries, IndexState::Whole)
 }
 
@@ -73,7 +75,18 @@ impl Examiner<'_> {
         let is_full = file.row_count() == 0;
         let entries = file.read(trusted.count..file.row_count())?;
         let decision = decide(self.gather(trusted, entries, idx)?, self.counsel);
-        Ok((is_full || decision.doubt <= Some(Doubt::Lost)).then_some(decision))
+        let mut is_settled = decision.doubt <= Some(Doubt::Lost);
+        self.for_each_in_sdx(|id, extent| {
+            is_settled &= decision.index.get(id).is_some_and(|entry| entry.extent == extent)
+        })?;
+        Ok((is_full || is_settled).then_some(decision))
+    }
+
+    fn for_each_in_sdx(&self, mut visit: impl FnMut(NeedleId, Extent)) -> disk::Result<()> {
+        let Some(sdx) = &self.sdx else { return Ok(()) };
+        sdx.for_each(0..sdx.row_count(), |row| {
+            row.live().into_iter().for_each(|extent| visit(row.id, extent))
+        })
     }
 
     pub(super) fn in_full(&mut self, entries: Vec<Row>, idx: IndexState) -> disk::Result<Decision> {
@@ -84,7 +97,9 @@ impl Examiner<'_> {
             return Ok(decision);
         }
         evidence = self.gather(Trusted::default(), Vec::new(), IndexState::Missing)?;
-        Ok(foreign::replace(decide(evidence, self.counsel), &stored, history, self.dat.len))
+        let in_sdx = evidence.walked.unindexed.iter().filter(|record| record.is_in_sdx);
+        let in_sdx = Vec::from_iter(in_sdx.map(|record| Row::put(record.id, record.extent())));
+        Ok(foreign::replace(decide(evidence, self.counsel), [&stored, &in_sdx], history, self.dat.len))
     }
 
     /// Judges `entries` that are to take the place of the stored ones, provided that they make a sound volume.
@@ -108,7 +123,16 @@ impl Examiner<'_> {
             _ => u64::MAX,
         };
         let walk = Walk::new(dat, &entries, verify_from, trusted.last_append_ns);
-        let walked = walk.run(trusted.end, self.progress)?;
+        let mut walked = walk.run(trusted.end, self.progress)?;
+        if !walked.unindexed.is_empty() {
+            self.for_each_in_sdx(|id, extent| {
+                if let Ok(at) = walked.unindexed.binary_search_by_key(&extent.offset, |record| record.offset)
+                {
+                    let record = &mut walked.unindexed[at];
+                    record.is_in_sdx = (record.id, record.size) == (id, extent.size);
+                }
+            })?;
+        }
         Ok(Evidence {
             superblock: dat.superblock,
             width,

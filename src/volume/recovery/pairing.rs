@@ -45,6 +45,8 @@ struct Pairer<'a> {
     fates: Vec<Fate>,
     /// Where the record of the last entry so far ends.
     reached: u64,
+    /// The `.dat` has lost its end, so an entry that points past that is not for a record before it.
+    is_cut: bool,
 }
 
 impl Pairing {
@@ -61,7 +63,11 @@ impl Pairing {
             written.extend(row.live().map(|_| row.id));
         }
 
-        let mut pairer = Pairer { evidence, written, fates: Vec::new(), reached: evidence.trusted.end };
+        let past_the_end = entries.iter().filter(|&&row| is_past_the_end(evidence, row));
+        let is_cut = past_the_end.count() > 1
+            || walked.gaps.last().is_some_and(|gap| gap.range.end == evidence.dat_len);
+        let mut pairer =
+            Pairer { evidence, written, fates: Vec::new(), reached: evidence.trusted.end, is_cut };
         for number in 0..entries.len() {
             let fate = pairer.fate(number);
             pairer.fates.push(fate);
@@ -110,6 +116,7 @@ impl Pairer<'_> {
             Seen::Record if may_be_torn && row.size < -1 => Fate::GarbledDelete,
             Seen::Damaged(_) if may_be_torn && row.size == 0 => Fate::Hole,
             Seen::Record | Seen::Tombstone | Seen::Damaged(_) => Fate::Stands,
+            _ if self.is_cut && is_past_the_end(self.evidence, row) && !may_be_torn => Fate::Missing,
             Seen::CutShort | Seen::Unconfirmed => match self.own_record(number) {
                 Some(fate) => fate,
                 None if row.live().is_some() => self.fate_of_write(number),
@@ -217,8 +224,9 @@ impl Pairer<'_> {
     }
 
     fn may_be_a_hole(&self, number: usize) -> bool {
+        let is_cut_off = self.is_cut && is_past_the_end(self.evidence, self.evidence.entries[number]);
         self.fates[number] == Fate::Hole
-            || (self.fates[number] == Fate::Missing && !is_in_line(self.evidence, number))
+            || (self.fates[number] == Fate::Missing && !is_cut_off && !is_in_line(self.evidence, number))
     }
 
     /// Whether zeros may have taken one end of the entry: the next one is gone, or a power cut may have split it.
@@ -255,6 +263,14 @@ impl Pairer<'_> {
     fn end_of(&self, number: usize) -> Option<u64> {
         self.extent_of(number).map(|extent| self.evidence.end_of(extent))
     }
+}
+
+/// Whether it is a write that ends beyond the `.dat`, and has a size that noise seldom has.
+pub(super) fn is_past_the_end(evidence: &Evidence, row: Row) -> bool {
+    const USUAL_SIZE_LIMIT: u32 = 256 << 20;
+    let is_beyond =
+        |extent: Extent| extent.size <= USUAL_SIZE_LIMIT && evidence.end_of(extent) > evidence.dat_len;
+    row.id != NeedleId(0) && row.live().is_some_and(is_beyond) && evidence.record_at(row.offset).is_none()
 }
 
 /// Whether the entry starts where the one before it ends, which noise does not.

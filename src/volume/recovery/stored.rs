@@ -82,7 +82,15 @@ impl Stored {
             had_more_records: self.noted == Noted::OfLongerFile,
             power_cut: self.files.folder.had_power_cut(),
         };
-        let mut examiner = Examiner { dat: &self.dat, width: self.width, history, depth, counsel, progress };
+        let mut examiner = Examiner {
+            dat: &self.dat,
+            width: self.width,
+            history,
+            sdx: self.fresh_sdx()?,
+            depth,
+            counsel,
+            progress,
+        };
         let decision = match (self.entries()?, &self.idx) {
             (Some(entries), Some(idx)) => {
                 if let Some(restored) = self.with_overwritten_entries(&entries)?
@@ -133,6 +141,19 @@ impl Stored {
             overwritten.learn(&self.dat.file.read_vec(offset, Head::LEN)?);
         }
         overwritten.restored(entries)
+    }
+
+    /// Go trusts it on the same terms.
+    fn fresh_sdx(&self) -> disk::Result<Option<IndexFile>> {
+        let Some(idx) = &self.idx else { return Ok(None) };
+        let sdx =
+            self.files.disk().open_if_present(&idx.path().with_extension("sdx"), Open::Read).ok().flatten();
+        match sdx {
+            Some(sdx) if sdx.stat()?.modified > idx.stat()?.modified => {
+                IndexFile::new(&sdx, self.width).map(Some)
+            }
+            _ => Ok(None),
+        }
     }
 
     fn lone_cpx(&self) -> disk::Result<Option<IndexFile>> {

@@ -6,7 +6,7 @@
 
 use crate::{
     disk::{self, File, PIECE_LEN},
-    format::{OffsetWidth, ReplicaPlacement, Superblock, Ttl, Version, VolumeInfo, needle::Head},
+    format::{NeedleId, OffsetWidth, ReplicaPlacement, Superblock, Ttl, Version, VolumeInfo, needle::Head},
     index::IndexFile,
     volume::{
         OpenError, VolumeFiles,
@@ -45,6 +45,12 @@ impl Found {
                     || (stored.extra_len > 0 && starts_with_record(dat, len, version)?) =>
             {
                 version
+            }
+            (Ok(stored), None)
+                if (is_whole && stored.end() > len)
+                    || (stored.extra_len > 0 && starts_with_record(dat, len, stored.version)?) =>
+            {
+                stored.version
             }
             (Ok(stored), _) if is_whole => return Ok(Self::Sound(stored)),
             (_, Some(version)) => version,
@@ -142,7 +148,13 @@ fn version_shown(file: &File, len: u64, idx: Option<&File>) -> disk::Result<Opti
 }
 
 fn starts_with_record(file: &File, len: u64, version: Version) -> disk::Result<bool> {
-    Ok(sound_record(&as_version(file, len, version), Superblock::LEN as u64)?.is_some())
+    let (dat, mut offset) = (as_version(file, len, version), Superblock::LEN as u64);
+    let mut reader = Reader::new(&dat, PIECE_LEN);
+    // One of size 0 has no checksum to show.
+    while reader.head(offset)?.is_some_and(|head| head.size == 0 && head.id != NeedleId(0)) {
+        offset += version.record_len(0);
+    }
+    Ok((offset == len && len > Superblock::LEN as u64) || sound_record(&dat, offset)?.is_some())
 }
 
 fn as_version(file: &File, len: u64, version: Version) -> Dat {

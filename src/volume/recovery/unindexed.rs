@@ -5,7 +5,7 @@ use std::{collections::HashMap, ops::Range};
 use super::{
     draft::Draft,
     evidence::{Evidence, Gap, Harm, IndexState, Link, Seen, Unindexed},
-    pairing::{Fate, Pairing},
+    pairing::{Fate, Pairing, is_past_the_end},
     verdict::{Counsel, Doubt, IfUnknown},
 };
 use crate::{
@@ -51,8 +51,20 @@ impl<'a, 'e> Unpaired<'a, 'e> {
             }
         }
         let unpaired = evidence.walked.unindexed.iter().zip(is_paired).filter(|(_, is_paired)| !is_paired);
-        let (between, tail): (Vec<_>, Vec<_>) =
-            unpaired.map(|(record, _)| record).partition(|record| record.offset < self.indexed_end);
+        // An entry whose record is cut off still shows that the index once reached that far.
+        let lost = evidence
+            .entries
+            .iter()
+            .zip(&self.pairing.fates)
+            .filter(|(row, fate)| **fate == Fate::Missing && is_past_the_end(evidence, **row));
+        let lost_end = lost
+            .map(|(row, _)| row.offset)
+            .filter(|&offset| !evidence.was_never_synced(offset))
+            .max()
+            .unwrap_or(0);
+        let (between, tail): (Vec<_>, Vec<_>) = unpaired.map(|(record, _)| record).partition(|record| {
+            record.offset < self.indexed_end || (record.offset < lost_end && record.link == Link::Chained)
+        });
         let leaves_some_out = self.between(&between, &tail);
         self.tail(&tail, leaves_some_out);
         let has_holes = self.pairing.fates.contains(&Fate::Hole);
@@ -80,7 +92,9 @@ impl<'a, 'e> Unpaired<'a, 'e> {
                     self.junk.push(range)
                 }
                 (Link::Damaged(_), _) => {}
-                _ if is_superseded || (record.size == 0 && before.is_none()) => {}
+                _ if is_superseded => {}
+                _ if record.is_in_sdx => self.draft.adopt(record),
+                _ if record.size == 0 && before.is_none() => {}
                 (_, Some(sorted)) if record.offset < sorted.end => {
                     leaves_some_out = true;
                     let may_be_lost = record.size > 0 && (sorted.is_in_order || record.id > sorted.last_id);
@@ -108,7 +122,8 @@ impl<'a, 'e> Unpaired<'a, 'e> {
             let row = self.evidence.entries[number];
             match self.pairing.fates[number] {
                 Fate::Garbled(at) => self.evidence.walked.unindexed[at].offset > record.offset,
-                Fate::Hole | Fate::Missing | Fate::Contradicted => false,
+                Fate::Missing => row.offset > record.offset && !self.evidence.was_never_synced(row.offset),
+                Fate::Hole | Fate::Contradicted => false,
                 _ => row.offset > record.offset || self.is_a_delete_without_tombstone(number),
             }
         })
@@ -145,7 +160,7 @@ impl<'a, 'e> Unpaired<'a, 'e> {
                     self.junk.push(evidence.range_of(record.extent()))
                 }
                 _ if self.belongs_to_a_delete(record) => {}
-                _ if is_guess => {
+                _ if is_guess && !record.is_in_sdx => {
                     self.draft.decision.raise(Doubt::Unnamed(record.offset));
                     self.draft.ask_about(record.id, IfUnknown::Delete);
                     self.guess(record);
@@ -196,7 +211,11 @@ impl<'a, 'e> Unpaired<'a, 'e> {
         for record in records {
             let existing = self.draft.decision.index.get(record.id);
             let deletes = is_live.get(&record.id) == Some(&true)
-                || is_tombstone(record.cookie, record.checksum, existing)
+                || is_tombstone(
+                    record.cookie,
+                    record.checksum,
+                    existing.filter(|entry| entry.extent.size > 0),
+                )
                 || self.belongs_to_a_delete(record);
             is_live.insert(record.id, record.size > 0 || !deletes);
         }

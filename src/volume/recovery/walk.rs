@@ -296,7 +296,8 @@ impl<'a> Walk<'a> {
             self.chain_ns = self.chain_ns.max(record.append_at_ns());
         }
         let (Head { id, size, cookie, .. }, offset) = (record.head, record.offset);
-        self.walked.unindexed.push(Unindexed { id, offset, size, cookie, checksum: record.checksum(), link });
+        let checksum = record.checksum();
+        self.walked.unindexed.push(Unindexed { id, offset, size, cookie, checksum, link, is_in_sdx: false });
     }
 
     fn disputed_cookies(&self) -> disk::Result<HashMap<NeedleId, Cookie>> {

@@ -376,3 +376,17 @@ async fn rot_past_the_note_is_no_torn_write_even_after_a_power_cut() {
     disk.edit(DAT, |dat| dat[512] ^= 1);
     assert!(matches!(get(&open_after_power_cut(&disk), 1).await, Err(ReadError::Damaged { .. })));
 }
+
+#[tokio::test]
+async fn a_record_of_size_zero_without_an_entry_undoes_no_delete_and_takes_no_empty_file_that_go_serves() {
+    let mut files = Files::new(Version::V3);
+    files.put(1, "");
+    files.put(2, "data");
+    // The first is overwritten twice. The second is emptied, and then deleted with the checksum of no data.
+    for (id, data) in [(1, "data"), (1, ""), (2, ""), (2, "")] {
+        files.record(&needle(id, data.as_bytes()));
+    }
+    files.record(&NewNeedle::tombstone(NeedleId(3), dat::VACUUM_COOKIE, Crc(0)));
+    files.dat[5] = 1;
+    assert_recovers_to(&files.disk(), model([(1, "")]), "").await;
+}

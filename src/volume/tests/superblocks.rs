@@ -29,6 +29,18 @@ async fn the_records_give_the_version_back_whatever_the_damage() {
 }
 
 #[tokio::test]
+async fn an_extra_length_is_not_believed_over_an_empty_first_file() {
+    let (disk, volume) = create();
+    put(&volume, 1, b"").await;
+    let sound = disk.content(DAT);
+    for extra_len in [2, 128] {
+        let disk = disk.after_kill();
+        disk.edit(DAT, |dat| dat[7] = extra_len);
+        assert_eq!((contents(&open(&disk)).await, disk.content(DAT)), (model([(1, "")]), sound.clone()));
+    }
+}
+
+#[tokio::test]
 async fn a_ttl_is_kept_only_if_the_vif_bears_it_out() {
     let mut blueprint = blueprint(Version::V3, OffsetWidth::Five);
     (blueprint.superblock.ttl, blueprint.superblock.placement) =

@@ -283,3 +283,40 @@ async fn an_old_index_whose_last_entries_a_vacuum_has_cut_off_destroys_nothing()
         }
     }
 }
+
+/// As a decode by Go leaves it, with a version of needle 1 that no entry names.
+fn decoded() -> Files {
+    let mut files = Files::new(Version::V3);
+    files.record(&needle(1, b"old"));
+    for id in (1..=90).rev() {
+        files.put(id, "new");
+    }
+    files.idx.reverse();
+    files
+}
+
+#[tokio::test]
+async fn what_go_would_serve_from_its_sorted_copy_of_a_damaged_index_is_served() {
+    let damages: [fn(&mut Vec<Row>); 3] = [
+        |rows| rows[85].id.0 ^= 1 << 20,
+        |rows| rows[85].offset ^= 1 << 9,
+        |rows| rows[85] = Row::delete(NeedleId(0), 0),
+    ];
+    for damage in damages {
+        let mut files = decoded();
+        let sdx = OffsetWidth::Five.encode(&files.idx);
+        damage(&mut files.idx);
+        let disk = files.disk();
+        disk.shift_clock(1);
+        disk.disk().replace("/data/7.sdx".as_ref(), &sdx).unwrap();
+        let volume = open(&disk);
+        assert_eq!((served(&volume).await.len(), volume.status().suspect), (90, None));
+    }
+}
+
+#[tokio::test]
+async fn a_decoded_volume_that_is_cut_serves_no_version_that_its_index_left_out() {
+    let mut files = decoded();
+    files.dat.truncate(64);
+    assert!(served(&open(&files.disk())).await.is_empty());
+}
