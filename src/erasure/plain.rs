@@ -226,7 +226,7 @@ impl Comparison {
     }
 
     fn trace(&mut self) -> Lineage {
-        let Some(&(_, len)) = self.dat.as_ref() else { return Lineage::Unproven };
+        let Some(&(ref dat, len)) = self.dat.as_ref() else { return Lineage::Unproven };
         // Go makes such a `.dat` for a `.vif` that has none. A vacuum that leaves nothing raises the revision.
         if len < Superblock::LEN as u64 || (len == Superblock::LEN as u64 && self.revision == Some(0)) {
             return Lineage::Part;
@@ -243,7 +243,11 @@ impl Comparison {
             };
         }
         let ends_alike = |end: u64| self.was_encoded(end.saturating_sub(ENDING_LEN).max(REVISION.start)..end);
-        if ends_alike(len) {
+        // The zeros that a power cut leaves behind later writes are just like those that shards are padded with.
+        let ending = dat.read_vec(len.saturating_sub(ENDING_LEN), len.min(ENDING_LEN) as usize);
+        let is_padding =
+            len > self.encoded_len && ending.is_ok_and(|bytes| bytes.iter().all(|&byte| byte == 0));
+        if !is_padding && ends_alike(len) {
             let following = self.shards.read(len..self.shards.capacity().min(len + ENDING_LEN));
             let has_more =
                 following.map_or(len < self.encoded_len, |bytes| bytes.iter().any(|&byte| byte != 0));

@@ -247,3 +247,23 @@ async fn a_delete_beside_a_torn_write_does_not_keep_shards_from_being_decoded() 
         .await;
     }
 }
+
+#[tokio::test]
+async fn a_tail_of_zeros_does_not_pass_for_the_padding_of_shards() {
+    // The new length alone survives, whichever choice that is.
+    for survivor in 0..12 {
+        play(
+            V3,
+            &[
+                changes([Put(1, Noise(30), Written)]),
+                Ec(0, Encode),
+                Ec(0, Resume),
+                changes([Put(2, Noise(30), Synced)]),
+                changes([Put(3, Noise(100), Written)]),
+                PowerCut(Survivors::Exactly(1 << survivor)),
+                Start,
+            ],
+        )
+        .await;
+    }
+}
