@@ -1,7 +1,6 @@
 //! What can go wrong with a volume's shards. Go's shell searches these for "has no live entries", "missing shard"
 //! and "not enough shards".
 
-use super::sums::BadSums;
 use crate::{
     disk,
     format::{NeedleId, OffsetWidth, ShardId, ShardSet, needle::Damage},
@@ -29,12 +28,6 @@ pub(crate) enum Error {
     MissingData(ShardId),
     #[error("not enough shards: {needed} are needed, but {missing} are missing and {damaged} are damaged")]
     TooFew { needed: usize, missing: ShardSet, damaged: ShardSet },
-    #[error("{0}; unsafe_ignore_sidecar rebuilds without it")]
-    Sums(#[from] BadSums),
-    #[error(
-        "shards {0} do not match the .ecsum, which may be stale; unsafe_ignore_sidecar rebuilds without it"
-    )]
-    StaleSums(ShardSet),
     #[error(
         "the shards contradict each other at offset {offset}, and too few are left to tell which is wrong"
     )]

@@ -23,6 +23,8 @@ pub(crate) struct Holding {
     pub(super) dat: Option<Stat>,
     pub(super) info: Option<VolumeInfo>,
     pub(super) sums: Option<Result<Sums, BadSums>>,
+    /// The `.ecsum` is that of an earlier encode, and so is not in `sums`.
+    pub(super) has_stale_sums: bool,
 }
 
 impl Holding {
@@ -41,12 +43,7 @@ impl Holding {
             Err(_) => Some(Err(BadSums::UNREADABLE)),
         };
         let (dat, info) = (disk.stat(&files.in_data_dir("dat"))?, files.read_info()?);
-        let mut holding = Self { files, shards, indexes, has_deletes, dat, info, sums };
-        // Go before 4.31 leaves the `.ecsum` of one encode beside the shards of the next.
-        if holding.contradicts_itself() && !holding.sums_fit_a_shard().unwrap_or(false) {
-            holding.sums = None;
-        }
-        Ok(holding)
+        Ok(Self { files, shards, indexes, has_deletes, dat, info, sums, has_stale_sums: false })
     }
 
     /// Every shard that has a file, complete or not.
@@ -106,15 +103,36 @@ impl Holding {
         Some(parse_superblock(shard.read_vec(0, Superblock::LEN).ok()?)?.revision)
     }
 
-    fn contradicts_itself(&self) -> bool {
-        self.stated().zip(self.summed()).is_some_and(|(stated, summed)| !stated.is_laid_out_like(&summed))
+    /// Go before 4.31 leaves the `.ecsum` of one encode beside the shards of the next. So the shards of the
+    /// `witness` must bear out one that names another length or layout than would be assumed without it.
+    pub(super) fn are_sums_stale(&self, witness: &Self) -> bool {
+        let (Some(Ok(sums)), Some(summed)) = (&self.sums, self.summed()) else { return false };
+        let (stated, summed_len) = (self.stated(), sums.shards.values().next().map_or(0, |sum| sum.len));
+        let lens = || witness.shards.values().map(|stat| stat.len);
+        let whole_len = lens().filter(|&len| len > 0 && len.is_multiple_of(1 << 20)).max();
+        let has_other_len = whole_len.is_some_and(|len| match stated.and_then(|it| it.shard_len()) {
+            Some(stated_len) => len == stated_len,
+            None => len > summed_len,
+        }) && lens().all(|len| len != summed_len);
+        let assumed = stated.or(whole_len.map(|_| Encoding::of(&VolumeInfo::default())));
+        has_other_len
+            || (assumed.is_some_and(|assumed| !assumed.is_laid_out_like(&summed))
+                && !witness.shards.iter().any(|shard| witness.fits(sums, shard).unwrap_or(false)))
     }
 
-    /// Judges by the first block of the first shard.
-    fn sums_fit_a_shard(&self) -> disk::Result<bool> {
-        let (Some(Ok(sums)), Some((id, stat))) = (&self.sums, self.shards.first_key_value()) else {
-            return Ok(false);
-        };
+    /// Whether the `.ecj` may be an earlier encode's: 4.09 leaves it wherever it leaves an `.ecsum`.
+    pub(super) fn may_have_stale_journal(&self) -> bool {
+        // Shards in between may hold only zeros, whichever encode they are from.
+        let mut ends = self.shards.first_key_value().into_iter().chain(self.shards.last_key_value());
+        let sums = self.sums.iter().flatten().next();
+        self.has_deletes
+            && self.stated().is_none_or(|stated| stated.encoded_at_ns == 0)
+            && (self.has_stale_sums
+                || sums.is_some_and(|sums| ends.any(|shard| !self.fits(sums, shard).unwrap_or(true))))
+    }
+
+    /// Judges by the shard's length and its first block.
+    fn fits(&self, sums: &Sums, (id, stat): (&ShardId, &Stat)) -> disk::Result<bool> {
         let Some(sum) = sums.shards.get(id).filter(|sum| sum.len == stat.len) else { return Ok(false) };
         let (shard, mut hasher) =
             (self.files.disk().open(&self.files.shard(*id), Open::Read)?, CrcHasher::new());

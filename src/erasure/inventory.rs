@@ -60,8 +60,19 @@ impl Inventory {
                 }
             }
         }
+        inventory.ignore_stale_sums();
         inventory.outranked = inventory.find_outranked();
         inventory
+    }
+
+    fn ignore_stale_sums(&mut self) {
+        for at in 0..self.holdings.len() {
+            let own = &self.holdings[at];
+            let witness = [own].into_iter().chain(&self.holdings).find(|it| !it.shards.is_empty());
+            if own.are_sums_stale(witness.unwrap_or(own)) {
+                (self.holdings[at].sums, self.holdings[at].has_stale_sums) = (None, true);
+            }
+        }
     }
 
     /// A volume's revision only rises, and within one revision so does its length.
@@ -233,6 +244,15 @@ impl Inventory {
             }
         }
         Ok(())
+    }
+
+    /// With no shard left, rids each plain volume's `.vif` of what the cluster rejects. Says whether any changed.
+    pub(crate) fn forget_encode(&self) -> disk::Result<bool> {
+        let mut plain = self.holdings.iter().filter(|it| it.has_plain_volume() && !self.has_shards());
+        plain.try_fold(false, |any, Holding { files, .. }| {
+            let revise = |bytes: &[u8]| VolumeInfo::without_shards(bytes, files.folder.compat());
+            Ok(files.folder.revise_info(&files.in_data_dir("vif"), revise)? || any)
+        })
     }
 
     /// Takes away the shards, and all that goes with them, in the folders that are `doomed`.

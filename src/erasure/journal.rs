@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use super::{Holding, Inventory, ShardFiles, SortedIndex};
 use crate::{
-    disk::{self, Disk, File, Open},
+    disk::{self, Disk, File, Open, Stat},
     format::{NeedleId, Row},
 };
 
@@ -23,6 +23,8 @@ const SMALL_INDEX_LEN: u64 = 64 << 10;
 
 pub(crate) struct Journal {
     copies: Vec<(Disk, PathBuf)>,
+    /// Some entries may be an earlier encode's, for ids that were written again.
+    may_be_stale: bool,
     /// Never held across I/O.
     deleted: RwLock<HashSet<NeedleId>>,
 }
@@ -32,7 +34,14 @@ impl Journal {
     /// beside another change to the same files.
     pub(crate) fn open(inventory: &Inventory) -> disk::Result<Self> {
         let copies = Self::copies_in(inventory);
-        let contents = copies.iter().map(|(disk, path)| read_if_present(disk, path));
+        let may_be_stale = inventory.current().any(Holding::may_have_stale_journal);
+        let contents = copies.iter().map(|(disk, path)| {
+            if may_be_stale && inventory.is_newer_than(disk.stat(path)?) {
+                tracing::warn!("ignoring {path:?}, which an earlier encode has left");
+                return Ok(HashSet::new());
+            }
+            read_if_present(disk, path)
+        });
         let contents = contents.collect::<disk::Result<Vec<_>>>()?;
         let mut deleted: HashSet<_> = contents.iter().flatten().copied().collect();
         for ((disk, path), content) in copies.iter().zip(&contents) {
@@ -42,7 +51,7 @@ impl Journal {
             }
         }
         deleted.extend(inventory.marked_in_rivals());
-        Ok(Self { copies, deleted: RwLock::new(deleted) })
+        Ok(Self { copies, may_be_stale, deleted: RwLock::new(deleted) })
     }
 
     /// What the copies hold together. It changes none of them.
@@ -66,6 +75,10 @@ impl Journal {
 
     /// Marks one delete in each `.ecx`, or else all that are not marked yet. The journal has them either way.
     pub(crate) fn mark_in_indexes(&self, only: Option<NeedleId>) {
+        // A mark cannot be taken back.
+        if only.is_none() && self.may_be_stale {
+            return;
+        }
         let mark = |(disk, journal): &(Disk, PathBuf)| {
             let Some(file) = disk.open_if_present(&journal.with_extension("ecx"), Open::Update)? else {
                 return Ok(());
@@ -108,6 +121,13 @@ impl Journal {
 }
 
 impl Inventory {
+    /// Whether every shard and index was written after that file. Times decide only what is read.
+    fn is_newer_than(&self, file: Option<Stat>) -> bool {
+        let mut stats =
+            self.current().flat_map(|it| it.shards.values().chain(it.indexes.iter().map(|(_, stat)| stat)));
+        file.is_some_and(|file| stats.all(|stat| stat.modified > file.modified))
+    }
+
     /// The deletes that are marked in another copy of the `.ecx` than the one in use, which is where Go's rebuild
     /// leaves those of a journal. Large copies that nothing has written to since they were made are not read.
     fn marked_in_rivals(&self) -> HashSet<NeedleId> {

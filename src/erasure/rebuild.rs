@@ -24,7 +24,8 @@ impl Inventory {
     pub(crate) fn rebuild(&self, on_trust: bool, cancel: &CancellationToken) -> Result<ShardSet> {
         self.index()?;
         let (encoding, home) = (self.encoding(), &self.home()?.files);
-        let (ratio, sums) = (encoding.ratio, if on_trust { None } else { self.sums()? });
+        let sums = self.sums().inspect_err(|error| tracing::warn!("ec volume {}: {error}", self.name.id));
+        let (ratio, sums) = (encoding.ratio, sums.ok().flatten().filter(|_| !on_trust));
         let found = self.longest_copies();
         let block_len = sums.map_or(Sums::USUAL_BLOCK_LEN, |sums| sums.block_len);
         let mut shards = LocalShards::open(self);
@@ -119,9 +120,15 @@ impl Checks<'_> {
                 .ok_or(Error::Disagreement { offset });
         }
         let has_spare = shards.spare_count() > 0;
-        if !has_spare && !differing.is_empty() {
-            let is_stale = !(1..=shards.encoding.ratio.parity().len()).contains(&differing_inputs.len());
-            return if is_stale { Err(Error::StaleSums(differing)) } else { Ok(differing_inputs) };
+        // If none or most of them differ, it is rather the `.ecsum` that is wrong, and the needles decide.
+        if !has_spare && (1..=shards.encoding.ratio.parity().len()).contains(&differing_inputs.len()) {
+            // So they do among releases that leave it behind, and have no way to ask for a rebuild without it.
+            let may_be_stale = !self.inventory.home()?.files.folder.compat().allows(Feature::ShardChecksums);
+            return match may_be_stale.then(|| shards.superblock().and_then(|_| self.verify_needles(shards))) {
+                Some(Ok(())) => Ok(ShardSet::default()),
+                Some(Err(Error::Cancelled)) => Err(Error::Cancelled),
+                _ => Ok(differing_inputs),
+            };
         }
         let is_proven = differing.is_empty()
             && (self.sums.is_some_and(|sums| sums.is_checked) || (has_spare && !self.was_wrong));

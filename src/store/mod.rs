@@ -113,18 +113,24 @@ impl Store {
 
     /// The offset width for new volumes, if the flag or the volumes here decide it, and the reason.
     pub(crate) fn usual_width(&self) -> Option<(OffsetWidth, &'static str)> {
-        usual_width(self.offset_bytes, &self.widths())
+        usual_width(self.offset_bytes, &self.widths(0))
+    }
+
+    /// Likewise, but without the volumes that hold nothing, whose width may have been a guess.
+    pub(crate) fn width_in_use(&self) -> Option<(OffsetWidth, &'static str)> {
+        usual_width(self.offset_bytes, &self.widths(1))
     }
 
     fn width_counts(&self) -> [(OffsetWidth, usize); 2] {
-        width::count(&self.widths())
+        width::count(&self.widths(0))
     }
 
-    fn widths(&self) -> Vec<OffsetWidth> {
+    fn widths(&self, least_idx_len: u64) -> Vec<OffsetWidth> {
         let (volumes, encoded) = (self.volumes.load(), self.encoded_volumes());
         let indexes =
             encoded.values().map(|shards| &shards.volume.index).filter(|index| index.row_count() > 0);
-        let plain = volumes.values().map(|mounted| mounted.volume.status().width);
+        let plain = volumes.values().map(|mounted| mounted.volume.status());
+        let plain = plain.filter(|status| status.idx_len >= least_idx_len).map(|status| status.width);
         plain.chain(indexes.map(|index| index.width())).collect()
     }
 

@@ -1,4 +1,4 @@
-//! Rewriting the `.vif` files of our first release, which an older Go would reject.
+//! Rewriting the `.vif` files that an older Go would reject: those of our first release, and of decoded volumes.
 
 use super::{DiskLocation, Store};
 use crate::{
@@ -24,6 +24,11 @@ fn tidy_directory(store: &Store, DiskLocation { folder, .. }: &DiskLocation) -> 
     let mut count = 0;
     for file in folder.disk.list(&folder.data_dir)? {
         let Some((name, "vif")) = VolumeName::of_file(&file) else { continue };
+        let bytes = folder.disk.read_small(&folder.data_dir.join(&file)).ok().flatten().unwrap_or_default();
+        // Mounted shards are the usual case, and spare the search of every folder.
+        if VolumeInfo::without_shards(&bytes, folder.compat()).is_some() && store.encoded(name.id).is_none() {
+            count += usize::from(store.forget_encode(&name));
+        }
         // A volume that is being deleted or replaced must not get its old file back.
         let _claim = store.claims.claim(name.id);
         match folder

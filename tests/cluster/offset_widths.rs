@@ -69,6 +69,17 @@ fn new_volumes_follow_the_flag_then_their_neighbours_then_the_master() {
 }
 
 #[test]
+fn the_cluster_outranks_volumes_that_hold_nothing() {
+    let cluster = Cluster::start();
+    let mut server = cluster.volume_server(Ours).flags(["-offsetBytes=4"]).start();
+    server.allocate(1);
+    server.flags.clear();
+    server.restart();
+    server.allocate(2);
+    assert_eq!([1, 2].map(|volume| recorded_width(&server, volume)), [4, 5]);
+}
+
+#[test]
 fn a_volume_reaches_past_32_gib_only_with_five_bytes() {
     const LIMIT: u64 = 32 << 30;
     let cluster = Cluster::start();

@@ -44,6 +44,7 @@ fn disk(id: u32) -> Holding {
         dat: None,
         info: None,
         sums: None,
+        has_stale_sums: false,
     }
 }
 

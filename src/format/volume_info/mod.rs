@@ -125,6 +125,11 @@ impl VolumeInfo {
         tidy::tidied(bytes, compat).map(String::into_bytes)
     }
 
+    /// What should replace the file of a volume whose shards are gone, if the cluster rejects what it says of them.
+    pub(crate) fn without_shards(bytes: &[u8], compat: Compat) -> Option<Vec<u8>> {
+        tidy::without_shards(bytes, compat).map(String::into_bytes)
+    }
+
     pub(crate) fn loads_read_only(&self) -> bool {
         self.read_only || !self.files.is_empty()
     }

@@ -24,6 +24,17 @@ pub(super) fn tidied(bytes: &[u8], compat: Compat) -> Option<String> {
     (loses_nothing && config(&info).block_size == 0).then(|| json_for(&info, compat))
 }
 
+pub(super) fn without_shards(bytes: &[u8], compat: Compat) -> Option<String> {
+    let mut info = VolumeInfo::parse(bytes).ok()??;
+    let config = info.ec_shard_config?;
+    let is_rejected = (config.block_size != 0 && !compat.allows(Feature::ContiguousShards))
+        || (config.encode_ts_ns != 0 && !compat.allows(Feature::EncodeTime));
+    // The next encode takes its ratio from here.
+    let ratio = EcShardConfig { encode_ts_ns: 0, block_size: 0, ..config };
+    (info.ec_shard_config, info.dat_file_size) = (Some(ratio).filter(|&it| it != USUAL_SHARDS), 0);
+    is_rejected.then(|| json_for(&info, info.when_rewritten(compat)))
+}
+
 /// The file as our first release wrote it, byte for byte. What differs from that is Go's or an operator's.
 fn with_every_key(info: &VolumeInfo) -> String {
     let text = |text: &str| Value::from(text).to_string();

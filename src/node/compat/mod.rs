@@ -76,8 +76,10 @@ impl Compatibility {
 
     /// The offset width for a volume that is new to this server.
     pub(super) async fn offset_width(&self) -> OffsetWidth {
-        if self.store.usual_width().is_none() {
+        if self.store.width_in_use().is_none() {
             self.refresh().await;
+        }
+        if self.local_width().is_none() {
             self.scout.choice().warn_of_guess();
         }
         self.last_width()
@@ -85,7 +87,12 @@ impl Compatibility {
 
     /// Like [`Self::offset_width`], without asking anybody. It takes a look at every volume.
     pub(crate) fn last_width(&self) -> OffsetWidth {
-        self.store.usual_width().map_or_else(|| self.scout.choice().width, |(width, _)| width)
+        self.local_width().map_or_else(|| self.scout.choice().width, |(width, _)| width)
+    }
+
+    /// Volumes that hold nothing count only while the cluster's width is unknown.
+    fn local_width(&self) -> Option<(OffsetWidth, &'static str)> {
+        if self.scout.choice().width_is_guess { self.store.usual_width() } else { self.store.width_in_use() }
     }
 
     /// The time on a volume server's clock, for the `cluster.check` of older releases. `None` in a newer cluster,
@@ -124,7 +131,7 @@ impl Compatibility {
         let encoded = self.store.encoded_volumes();
         let contiguous = encoded.iter().filter(|(_, shards)| shards.volume.encoding.differs_from_rows());
         let contiguous: Vec<_> = contiguous.map(|(&id, _)| id).collect();
-        CompatReport::new(&self.scout.choice(), &self.scout.members(), self.store.usual_width(), &contiguous)
+        CompatReport::new(&self.scout.choice(), &self.scout.members(), self.local_width(), &contiguous)
     }
 
     async fn review(self: Arc<Self>) {

@@ -133,7 +133,27 @@ impl Store {
         for holding in inventory.holdings.iter().filter(|holding| doomed(holding) && holding.has_index()) {
             holding.files.delete_generations(u32::MAX, disposal.reason())?;
         }
-        Ok(inventory.discard(doomed, disposal)?)
+        inventory.discard(doomed, disposal)?;
+        self.forget_encode_or_warn(name);
+        Ok(())
+    }
+
+    /// Takes the description of shards that are gone out of the `.vif` of a plain or tiered volume, where it would
+    /// void that file for an older Go. Says whether it did.
+    pub(in crate::store) fn forget_encode(&self, name: &VolumeName) -> bool {
+        let _claim = self.shards.claims.claim(name.id);
+        self.forget_encode_or_warn(name)
+    }
+
+    /// The caller has the claim on the shards.
+    fn forget_encode_or_warn(&self, name: &VolumeName) -> bool {
+        // A volume that is being deleted must not get its `.vif` back.
+        let _claim = self.claims.claim(name.id);
+        let forget = || self.inventory(name).of_every_folder()?.forget_encode();
+        self.failed_folders().next().is_none()
+            && forget()
+                .inspect_err(|error| tracing::warn!("Go may reject the .vif of volume {name}: {error}"))
+                .unwrap_or(false)
     }
 
     fn delete_shards(&self, name: &VolumeName, shards: ShardSet) -> Result<(), StoreError> {
@@ -149,10 +169,11 @@ impl Store {
             shards.iter().try_for_each(|id| files.disk().delete(&files.shard(id), ON_REQUEST))?;
         }
         match self.inventory(name).of_every_folder()? {
-            inventory if inventory.has_shards() || self.index_dir.has_shards_elsewhere(name) => Ok(()),
-            inventory => {
-                Ok(inventory.discard(|_| true, Disposal::Delete("the server's last shard is gone"))?)
-            }
+            inventory if inventory.has_shards() => return Ok(()),
+            _ if self.index_dir.has_shards_elsewhere(name) => {}
+            inventory => inventory.discard(|_| true, Disposal::Delete("the server's last shard is gone"))?,
         }
+        self.forget_encode_or_warn(name);
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! What loading would do to each volume.
 
+use std::collections::HashSet;
 use std::{path::Path, time::SystemTime};
 
 use super::{
@@ -22,6 +23,8 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Holdings {
     pub(super) widths: Vec<(VolumeId, OffsetWidth)>,
+    /// Those of them whose index has no entry.
+    pub(super) empty: HashSet<VolumeId>,
     pub(super) objects: Vec<(VolumeName, RemoteFile)>,
     /// The EC volumes that a release which knows only rows would misread.
     pub(super) contiguous: Vec<VolumeId>,
@@ -136,6 +139,8 @@ impl Examiner<'_> {
             Ok(Some(_)) => {}
         }
         self.holdings.widths.extend(is_recorded.then_some((files.name.id, volume.width)));
+        let idx = files.idx_path().and_then(|path| files.disk().stat(&path)).ok().flatten();
+        self.holdings.empty.extend(idx.is_none_or(|idx| idx.len == 0).then_some(files.name.id));
         let object = volume.info.and_then(|info| info.files.into_iter().next());
         self.holdings.objects.extend(object.map(|object| (files.name.clone(), object)));
         Ok(())

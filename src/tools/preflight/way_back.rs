@@ -9,7 +9,9 @@ use crate::{cluster::Member, config::Settings, format::OffsetWidth, node::Compat
 
 pub(super) fn check(settings: &Settings, cluster: &Cluster, holdings: &Holdings, findings: &mut Findings) {
     let Cluster { choice, members, live, .. } = cluster;
-    let widths: Vec<_> = holdings.widths.iter().map(|&(_, width)| width).collect();
+    let counted =
+        holdings.widths.iter().filter(|(id, _)| choice.width_is_guess || !holdings.empty.contains(id));
+    let widths: Vec<_> = counted.map(|&(_, width)| width).collect();
     let local = usual_width(settings.store.offset_bytes, &widths);
     let report = CompatReport::new(choice, members, local, &holdings.contiguous);
     findings.add(
@@ -31,10 +33,12 @@ pub(super) fn check(settings: &Settings, cluster: &Cluster, holdings: &Holdings,
         [Some(four), Some(five)] => object(format!(
             "volume {four} has 4-byte offsets and volume {five} has 5-byte offsets, and no Go build takes both; {convert}"
         )),
-        _ if widths.first().is_some_and(|&width| width != report.width) => {
+        _ if holdings.widths.first().is_some_and(|&(_, width)| width != report.width) => {
             object(format!(
-                "-offsetBytes would put {} volumes among {} ones, and no Go build takes both",
-                report.width, widths[0]
+                "{} would put {} volumes among {} ones, and no Go build takes both",
+                if local.is_some() { "-offsetBytes" } else { "the cluster's build" },
+                report.width,
+                holdings.widths[0].1
             ));
         }
         _ => {}

@@ -71,6 +71,41 @@ async fn a_download_is_reported_only_once_no_power_cut_can_bring_the_object_back
     }
 }
 
+fn download(disk: &FaultyDisk, object: &[u8]) -> Arc<Volume> {
+    let (volume, staged) = (open(disk), disk.disk().stage(DAT.as_ref()).unwrap());
+    staged.file().write(&[object], 0).unwrap();
+    volume.switch_to_local(staged).unwrap();
+    volume
+}
+
+#[tokio::test]
+async fn deletes_made_in_the_tier_outlast_the_index_after_a_download() {
+    let (disk, object) = tiered(OffsetWidth::Five, true).await;
+    download(&disk, &object).close().unwrap();
+    assert_eq!(OffsetWidth::Five.rows(&disk.content(IDX)).len(), 5);
+    disk.disk().remove(IDX.as_ref()).unwrap();
+    assert_eq!(contents(&open(&disk)).await, model([(1, "data"), (3, "data"), (4, "data")]));
+}
+
+#[tokio::test]
+async fn a_download_destroys_no_local_dat() {
+    let (disk, object) = tiered(OffsetWidth::Five, true).await;
+    let (tiered_vif, volume) = (disk.content(VIF), download(&disk, &object));
+    volume.mark(Access::Writable, true).unwrap();
+    put(&volume, 5, b"later").await;
+    volume.close().unwrap();
+    disk.edit(VIF, |vif| vif.clone_from(&tiered_vif));
+    let volume = download(&disk, &object);
+    assert_eq!(contents(&volume).await, model([(1, "data"), (3, "data"), (4, "data"), (5, "later")]));
+    volume.close().unwrap();
+
+    disk.edit(VIF, |vif| vif.clone_from(&tiered_vif));
+    disk.edit(DAT, |dat| dat[30] ^= 1);
+    let (local, salvage) = (disk.content(DAT), std::path::Path::new("/data/salvage"));
+    download(&disk, &object);
+    assert!(disk.disk().list(salvage).unwrap().iter().any(|name| disk.content(salvage.join(name)) == local));
+}
+
 #[tokio::test]
 async fn overwritten_rows_come_back_without_undoing_a_delete_or_a_later_write() {
     let (disk, volume) = create();

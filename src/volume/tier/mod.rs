@@ -4,6 +4,7 @@
 //! Such a volume is loaded from its local files alone, so that no store delays the start. It is *detached* until
 //! the superblock has been read from the object: its replication and TTL are unknown, and it serves no reads.
 
+mod download;
 mod load;
 mod moves;
 

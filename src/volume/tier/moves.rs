@@ -8,7 +8,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{RemoteDat, TierError};
+use super::{RemoteDat, TierError, download};
 use crate::{
     disk::{self, Staged},
     format::RemoteFile,
@@ -150,12 +150,24 @@ impl Volume {
     pub(in crate::volume) fn switch_to_local(&self, dat: Staged) -> Result<(), TierError> {
         let mut appender = self.appender.lock();
         let appender = appender.as_mut().ok_or(WriteError::Closed(self.id()))?;
-        dat.commit()?;
+        download::install(&self.files, dat)?;
         self.files.expect_note()?;
         // The deletes of the time in the tier have no record that recovery could find.
         appender.sync()?;
         self.update_info(|info| info.files.clear())?;
         self.reload_or_halt(appender)?;
+        match download::record_deletes(&self.files, appender) {
+            Ok(false) => {}
+            outcome => {
+                if let Err(error) = outcome {
+                    tracing::warn!(
+                        "only the .idx of volume {} has the deletes made in its tier: {error}",
+                        self.id()
+                    );
+                }
+                self.reload_or_halt(appender)?;
+            }
+        }
         tracing::info!("moved volume {} back from its tier", self.id());
         Ok(())
     }

@@ -81,8 +81,10 @@ fn a_rebuild_does_not_trust_what_its_checksums_cannot_confirm() {
     assert!(rebuild(&server, 1).unwrap_err().message().contains("[13] are damaged"));
     flip_byte(&shard_path(&server, 13), 9);
     flip_byte(&server.file("1.ecsum"), 30);
-    assert!(rebuild(&server, 1).unwrap_err().message().contains(".ecsum is malformed"));
+    flip_byte(&shard_path(&server, 13), 500_000);
+    assert!(rebuild(&server, 1).unwrap_err().message().contains("fails its checks"));
     assert!(!shard_path(&server, 0).exists());
+    flip_byte(&shard_path(&server, 13), 500_000);
 
     let request =
         VolumeEcShardsRebuildRequest { volume_id: 1, unsafe_ignore_sidecar: true, ..Default::default() };

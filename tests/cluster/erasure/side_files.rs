@@ -84,3 +84,78 @@ fn shards_are_served_whatever_befalls_the_files_beside_them_and_go_takes_them_ba
         }
     }
 }
+
+fn among_go_4_18(cluster: &Cluster) -> VolumeServer {
+    cluster.volume_server(Ours).flags(["-compatVersion=4.18", "-selfHeal=false"]).start()
+}
+
+#[test]
+fn a_decoded_volume_keeps_no_key_that_the_cluster_rejects() {
+    let cluster = Cluster::start();
+    let mut server = cluster.volume_server(Ours).start();
+    stock(&server);
+    encode(&server);
+    let vif = server.file("1.vif");
+    let contiguous = fs::read(&vif).unwrap();
+    server.flags.push("-compatVersion=4.18".into());
+    server.restart();
+    assert_eq!(fs::read(&vif).unwrap(), contiguous);
+    decode(&server).unwrap();
+    assert!(read_json(&vif)["ecShardConfig"].is_null());
+
+    server.stop();
+    fs::write(&vif, contiguous).unwrap();
+    server.start();
+    wait_until("the file is tidied", || read_json(&vif)["ecShardConfig"].is_null());
+}
+
+/// The `.ecsum` of a small volume's contiguous shards.
+fn earlier_sums(cluster: &Cluster) -> Vec<u8> {
+    let mut server = cluster.volume_server(Ours).start();
+    server.allocate(1);
+    Blobs::default().fill(&server, 1, 3);
+    generate(&server, 1);
+    server.stop();
+    fs::read(server.file("1.ecsum")).unwrap()
+}
+
+#[test]
+fn what_go_4_09_leaves_of_an_earlier_encode_neither_misleads_nor_deletes() {
+    let cluster = Cluster::start();
+    let sums = earlier_sums(&cluster);
+    for large_files in [0, 12] {
+        let mut server = among_go_4_18(&cluster);
+        let mut blobs = stock(&server);
+        (100..100 + large_files).for_each(|key| blobs.put(&server, Fid::new(1, key), noise(key, 900_000)));
+        encode(&server);
+        server.stop();
+        let (index, journal) = (fs::read(server.file("1.ecx")).unwrap(), server.file("1.ecj"));
+        remove_file(&server.file("1.vif"));
+        fs::write(server.file("1.ecsum"), &sums).unwrap();
+        fs::write(&journal, 9_u64.to_be_bytes()).unwrap();
+        fs::File::open(&journal).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        server.start();
+        blobs.verify(&server);
+
+        // A copy marks all that the journal has, and this one no longer shows its age.
+        fs::write(&journal, 9_u64.to_be_bytes()).unwrap();
+        let request = VolumeEcShardsCopyRequest { copy_ecx_file: false, ..copying(&server, []) };
+        server.rpc().call(Client::volume_ec_shards_copy, request).unwrap();
+        assert!(fs::read(server.file("1.ecx")).unwrap() == index);
+    }
+}
+
+#[test]
+fn ten_sound_shards_are_rebuilt_from_beside_a_stale_or_garbled_ecsum() {
+    let cluster = Cluster::start();
+    let (stale, server) = (earlier_sums(&cluster), among_go_4_18(&cluster));
+    let blobs = stock(&server);
+    encode(&server);
+    for sums in [stale, noise(1, 200)] {
+        remove(&server, 0..4);
+        fs::write(server.file("1.ecsum"), sums).unwrap();
+        assert_eq!(rebuild(&server, 1).unwrap(), [0, 1, 2, 3]);
+        mount(&server, 0..4);
+        blobs.verify(&server);
+    }
+}

@@ -5,7 +5,7 @@ use std::fs::File;
 use super::{proxy::Proxy, *};
 
 #[test]
-fn a_volume_is_served_from_its_tier_by_us_and_by_go_and_comes_back_unchanged() {
+fn a_volume_is_served_from_its_tier_by_us_and_by_go_and_comes_back_whole() {
     let bucket = Bucket::create();
     let cluster = tiered_cluster(&bucket, &bucket);
     let metrics = Port::reserve();
@@ -48,7 +48,9 @@ fn a_volume_is_served_from_its_tier_by_us_and_by_go_and_comes_back_unchanged() {
     wait_until_listed(&cluster, &server, 1, "s3.default");
 
     cluster.shell("volume.tier.download -volumeId=1");
-    assert!(dat(&server, 1) == Some(original) && bucket.keys().is_empty());
+    // Each of the two deletes has got a tombstone.
+    let added = dat(&server, 1).unwrap().strip_prefix(&original[..]).map(<[u8]>::len);
+    assert_eq!((added, bucket.keys().len()), (Some(2 * 32), 0));
     let restored_at = fs::metadata(server.file("1.dat")).unwrap().modified().unwrap();
     assert!(written_at.duration_since(restored_at).unwrap_or_else(|later| later.duration()).as_secs() < 1);
     blobs.put(&server, Fid::new(1, 100), "in time");
