@@ -183,17 +183,28 @@ fn halve(
 }
 
 /// Nothing records the width of an `.ecx`. Read in the wrong one, its rows drift by a byte each, so their ids do
-/// not ascend for long. The length decides among files that are too short to show that. Zeros show nothing.
+/// not ascend for long. In a file too short to show that, the drift still blows the numbers up.
 fn detect_width(start: &[u8], len: u64) -> OffsetWidth {
-    let evidence = |&width: &OffsetWidth| {
-        let rows: Vec<_> =
-            width.rows(start).filter(|row| (row.id.0, row.offset, row.size) != (0, 0, 0)).collect();
+    /// What one damaged entry accounts for.
+    const STRAY_FAULTS: usize = 2;
+    /// Weighed against the digits: less than the 40 bits that two rows gain by drifting.
+    const BITS_PER_FAULT: usize = 30;
+
+    let rows_of = |width: OffsetWidth| {
+        Vec::from_iter(width.rows(start).filter(|row| (row.id.0, row.offset, row.size) != (0, 0, 0)))
+    };
+    let compared = OffsetWidth::ALL.map(|width| rows_of(width).len()).into_iter().min().unwrap_or(0);
+    let oddity = |&width: &OffsetWidth| {
+        let rows = rows_of(width);
         let out_of_order = rows.windows(2).filter(|pair| pair[0].id >= pair[1].id).count();
         // The mark of a delete is written in place, and a crash may have left only its first bytes.
-        let absurd = rows.iter().filter(|row| row.offset == 0 || row.size >> 24 < -1).count();
-        (std::cmp::Reverse(out_of_order + absurd), len.is_multiple_of(width.row_len() as u64))
+        let faults = out_of_order + rows.iter().filter(|row| row.offset == 0 || row.size >> 24 < -1).count();
+        let is_cut = !len.is_multiple_of(width.row_len() as u64);
+        let numbers = rows[..compared].iter().flat_map(|row| [row.id.0, row.offset, row.size.max(0) as u64]);
+        let bits: usize = numbers.map(|number| (u64::BITS - number.leading_zeros()) as usize).sum();
+        (faults.saturating_sub(STRAY_FAULTS), bits + BITS_PER_FAULT * (faults + usize::from(is_cut)))
     };
-    OffsetWidth::ALL.into_iter().max_by_key(evidence).unwrap_or(OffsetWidth::Five)
+    [OffsetWidth::Five, OffsetWidth::Four].into_iter().min_by_key(oddity).unwrap_or(OffsetWidth::Five)
 }
 
 #[cfg(test)]
@@ -221,6 +232,50 @@ mod tests {
                     assert_eq!(index.find(row.id).await.unwrap(), Some(*row));
                     assert_eq!(index.find(NeedleId(row.id.0 + 1)).await.unwrap(), None);
                 }
+            }
+        }
+    }
+
+    /// Short files, as they are the ones that show least.
+    fn short_indexes(width: OffsetWidth) -> impl Iterator<Item = Vec<u8>> {
+        let shapes = [(1, 300), (1, 256), (3, 0), (256, 4096), (1, -1), (0x1357_9bdf_2468, 1 << 20)];
+        (1..20).flat_map(move |count| {
+            shapes.map(|(step, size): (u64, i32)| {
+                let mut bytes = Vec::new();
+                for n in 1..=count {
+                    let offset = 8 + (n * 7 % 23) * (u64::from(size.unsigned_abs()) / 8 * 8 + 40);
+                    Row { id: NeedleId(n * step), offset, size }.encode(width, &mut bytes);
+                }
+                bytes
+            })
+        })
+    }
+
+    #[test]
+    fn a_short_index_tells_its_width() {
+        for width in OffsetWidth::ALL {
+            for bytes in short_indexes(width) {
+                assert_eq!(detect_width(&bytes, bytes.len() as u64), width, "{bytes:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_flipped_bit_or_a_cut_does_not_change_the_width() {
+        for width in OffsetWidth::ALL {
+            let mut whole = Vec::new();
+            for (id, offset, size) in
+                [(1, 856, 312), (2, 14048, 84), (4, 8, 2633), (5, 4000, 676), (9, 16, -1)]
+            {
+                Row { id: NeedleId(id), offset, size }.encode(width, &mut whole);
+            }
+            for len in 2 * width.row_len()..whole.len() {
+                assert_eq!(detect_width(&whole[..len], len as u64), width, "cut to {len}");
+            }
+            for bit in 0..8 * whole.len() {
+                let mut flipped = whole.clone();
+                flipped[bit / 8] ^= 1 << (bit % 8);
+                assert_eq!(detect_width(&flipped, flipped.len() as u64), width, "bit {bit}");
             }
         }
     }
