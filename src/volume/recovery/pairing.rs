@@ -101,9 +101,11 @@ impl Pairing {
         let ends_early = evidence.superblock.revision > 0
             && self.fates.len().checked_sub(1).and_then(disputed).is_some()
             && records.last().map(|record| record.offset) > evidence.entries.last().map(|row| row.offset);
-        contradicts
-            || ends_early
-            || records.iter().any(|record| record.link == Link::Chained && moved.contains(&record.id))
+        // A tombstone without an entry is no sign: Go's vacuum indexes those at offset 0.
+        let has_moved = |record: &Unindexed| {
+            record.link == Link::Chained && record.size > 0 && moved.contains(&record.id)
+        };
+        contradicts || ends_early || records.iter().any(has_moved)
     }
 }
 

@@ -279,3 +279,17 @@ async fn an_entry_that_a_failed_sync_has_left_without_its_record_is_dropped() {
     assert_eq!(contents(&volume).await, model([(1, "one"), (3, "three")]));
     vacuum(&volume);
 }
+
+#[tokio::test]
+async fn a_tombstone_indexed_at_offset_zero_does_not_make_a_rotten_id_look_like_a_foreign_index() {
+    let mut files = Files::new(Version::V3);
+    files.put(1, "one");
+    files.put(2, "two");
+    files.tombstone(2, VACUUM_COOKIE, Crc(0));
+    files.entry(2, 0, -1);
+    let again = files.put(2, "again");
+    files.put(3, "three");
+    files.dat[again.offset as usize + 7] ^= 0x80;
+    let volume = open(&files.disk());
+    assert_eq!(contents(&volume).await, model([(1, "one"), (2, "again"), (3, "three")]));
+}
