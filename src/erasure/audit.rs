@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use tokio_util::sync::CancellationToken;
 
-use super::{Error, Result, local::LocalShards};
+use super::{Error, Result, entries::Reach, local::LocalShards};
 use crate::format::{ALIGNMENT, Extent, NeedleId, Row, needle::Head};
 
 pub(super) struct Audit<'a> {
@@ -36,25 +36,14 @@ impl Audit<'_> {
             Ok(())
         })?;
 
-        let reach = self.reach();
+        let reach = Reach::of(self.entries);
         for (id, extent) in unnamed {
-            let was_left_out = reach.is_some_and(|(last, furthest)| id < last && extent.offset < furthest);
+            let was_left_out = reach.is_some_and(|reach| reach.takes_in(id, extent.offset));
             if !was_left_out && self.shards.check(id, extent)?.is_none() {
                 return Err(Error::Unindexed { id, offset: extent.offset });
             }
         }
         Ok(())
-    }
-
-    /// The greatest id and offset of an index that shows no damage.
-    ///
-    /// Some deletes leave no tombstone, so a sound index can lack a record. An index that was cut lacks the greatest
-    /// ids, and an older one the furthest records. A record short of both was left out by the encoder.
-    fn reach(&self) -> Option<(NeedleId, u64)> {
-        let is_regular = self.entries.is_sorted_by(|a, b| a.id < b.id)
-            && self.entries.iter().all(|entry| entry.offset > 0 && entry.size >= -1);
-        let furthest = self.entries.iter().map(|entry| entry.offset).max();
-        self.entries.last().map(|entry| entry.id).zip(furthest).filter(|_| is_regular)
     }
 
     /// Follows the chain of headers through each gap between the kept records, as far as it holds.

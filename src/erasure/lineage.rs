@@ -19,6 +19,8 @@ pub(crate) enum Lineage {
     Later,
     /// An older copy of the `.dat` that has come back without its index.
     Earlier,
+    /// Another replica, which had missed the last changes of the one that was encoded.
+    Lagging,
     /// Another replica, or too few shards here to tell.
     Unproven,
 }
@@ -55,7 +57,7 @@ impl PlainCopy {
 
     /// Loaded, it would give old versions and deleted files.
     pub(crate) fn is_behind(&self) -> bool {
-        matches!(self.lineage, Lineage::Part | Lineage::Earlier)
+        matches!(self.lineage, Lineage::Part | Lineage::Earlier | Lineage::Lagging)
     }
 
     pub(crate) fn has_moved_on(&self) -> bool {

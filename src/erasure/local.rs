@@ -165,6 +165,18 @@ impl LocalShards {
         }
         Ok(true)
     }
+
+    /// Whether the two records are alike in every byte, up to the end of their checksums.
+    pub(super) fn has_bytes(&self, ours: u64, dat: &File, theirs: Extent) -> Result<bool> {
+        let len = HEADER_LEN + u64::from(theirs.size) + 4;
+        for start in (0..len).step_by(PIECE_LEN) {
+            let piece = self.read(ours + start..ours + len.min(start + PIECE_LEN as u64))?;
+            if !dat.read_vec(theirs.offset + start, piece.len()).is_ok_and(|bytes| bytes == piece) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
 }
 
 pub(super) fn parse_superblock(bytes: Vec<u8>) -> Option<Superblock> {

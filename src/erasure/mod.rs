@@ -10,6 +10,7 @@ mod blocks;
 mod codec;
 mod decode;
 mod encode;
+mod entries;
 mod error;
 mod files;
 #[cfg(any(test, fuzzing))]

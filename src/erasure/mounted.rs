@@ -89,9 +89,12 @@ impl EncodedVolume {
         self.local().len() >= self.encoding.ratio.needed()
     }
 
-    /// Whether a `.dat` here differs from the one that was encoded, with nothing to show that it is the later.
+    /// Whether a `.dat` here must take no writes, which Go would hide behind these shards: nothing shows that it is
+    /// the later, or they are part of a volume that other servers share, and so cannot be set aside.
     pub(crate) fn has_doubtful_copy(&self) -> bool {
-        self.stands_alone() && self.plain_copies.iter().any(PlainCopy::is_doubtful)
+        self.plain_copies
+            .iter()
+            .any(|copy| copy.is_doubtful() || (copy.has_moved_on() && !self.stands_alone()))
     }
 
     /// Whether the shards may answer for this needle in place of any plain volume here.

@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    Error, Holding, Inventory, Journal, Lineage, PlainCopy, Recipe, Result, ShardFiles, SortedIndex,
+    Error, Holding, Inventory, Journal, Lineage, PlainCopy, Recipe, Result, ShardFiles, SortedIndex, entries,
     local::{LocalShards, parse_superblock},
 };
 use crate::{
@@ -87,7 +87,9 @@ impl Comparison {
         let sound_index = index.filter(|index| index.looks_whole().unwrap_or(false));
         let idx = read_idx(files, stated.or(sound_index.map(|index| index.width())))?;
         let ever_deleted = idx.iter().flatten().filter(|entry| entry.live().is_none()).map(|entry| entry.id);
-        let by_id = |entries: Vec<Row>| entries.into_iter().map(|entry| (entry.id, entry)).collect();
+        let by_id = |entries: Vec<Row>| -> HashMap<_, _> {
+            entries.into_iter().map(|entry| (entry.id, entry)).collect()
+        };
 
         let dat =
             disk.open_if_present(&files.in_data_dir("dat"), Open::Read)?.filter(|_| !holding.is_tiered());
@@ -106,11 +108,57 @@ impl Comparison {
             lineage: Lineage::Unproven,
             ever_deleted: ever_deleted.collect(),
             plain: idx.map(by_id),
-            encoded: entries.map(by_id),
+            encoded: entries.clone().map(by_id),
             deleted,
         };
         comparison.lineage = comparison.trace();
+        comparison.consult(&entries.unwrap_or_default(), inventory.stands_alone());
         Ok(comparison)
+    }
+
+    /// Adds what the `.ecx` shows to what the bytes have.
+    fn consult(&mut self, encoded: &[Row], stands_alone: bool) {
+        let (Some(plain), Some((_, len))) = (&self.plain, &self.dat) else { return };
+        match self.lineage {
+            // An older `.idx` has come back, from before a delete that left no tombstone.
+            Lineage::Source | Lineage::Grown => {
+                let left_out = entries::left_out(encoded, plain);
+                if !left_out.is_empty() && encoded.iter().all(|entry| self.leads_to_its_record(entry)) {
+                    let own = left_out.into_iter().filter(|entry| self.leads_to_its_record(entry));
+                    self.deleted.extend(Vec::from_iter(own.map(|entry| entry.id)));
+                }
+            }
+            Lineage::SameRevision | Lineage::Unproven
+                if !stands_alone
+                    && entries::lags(encoded, plain, *len, self.lineage == Lineage::SameRevision) =>
+            {
+                self.lineage = Lineage::Lagging;
+            }
+            _ => {}
+        }
+    }
+
+    /// A needle that the shards have intact, while the same write has rotted in the plain volume.
+    pub(crate) fn only_sound_copy(&self) -> Result<Option<NeedleId>> {
+        let (Some(plain), Some((dat, len))) = (&self.plain, &self.dat) else { return Ok(None) };
+        let mut entries = Vec::from_iter(plain.values().filter(|entry| !self.deleted.contains(&entry.id)));
+        entries.sort_unstable_by_key(|entry| entry.offset);
+        for entry in entries {
+            let theirs = self.encoded_entry(entry.id).and_then(|it| it.live());
+            let Some((ours, theirs)) = entry.live().zip(theirs) else { continue };
+            let version = self.shards.encoding.version;
+            if ours.size == theirs.size
+                && ours.end(version) <= *len
+                && theirs.end(version) <= self.shards.capacity()
+                && ((self.lineage == Lineage::Grown && ours == theirs)
+                    || self.shards.has_record(theirs.offset, dat, ours)?)
+                && !self.shards.has_bytes(theirs.offset, dat, ours)?
+                && self.shards.check(entry.id, theirs)?.is_none()
+            {
+                return Ok(Some(entry.id));
+            }
+        }
+        Ok(None)
     }
 
     pub(crate) fn verdict(&self) -> PlainCopy {
@@ -124,7 +172,8 @@ impl Comparison {
             let absent = self.encoded.iter().flatten().filter(|(id, _)| !plain.contains_key(id));
             changed.extend(absent.filter(|_| self.lineage == Lineage::Unproven).map(|(&id, _)| id));
         }
-        let Self { lineage, revision, .. } = *self;
+        // A superblock that is lost is written anew, with revision 0.
+        let (lineage, revision) = (self.lineage, self.dat.as_ref().map(|_| self.revision.unwrap_or(0)));
         PlainCopy { files: self.files.clone(), lineage, revision, is_misindexed, changed: Arc::new(changed) }
     }
 
@@ -147,7 +196,7 @@ impl Comparison {
             Some(match self.lineage {
                 Lineage::Source | Lineage::Part | Lineage::Grown => ours.offset < self.encoded_len,
                 Lineage::SameRevision => is_in_place || is_same_record()?,
-                Lineage::Earlier => false,
+                Lineage::Earlier | Lineage::Lagging => false,
                 Lineage::Later => is_same_record()?,
                 Lineage::Unproven => is_same_record().unwrap_or(is_in_place),
             })
@@ -201,7 +250,12 @@ impl Comparison {
         }
         match self.lineage {
             _ if self.is_same_entry(ours) => false,
-            Lineage::Part | Lineage::Earlier => ours.offset >= self.encoded_len,
+            Lineage::Part | Lineage::Earlier | Lineage::Lagging => ours.offset >= self.encoded_len,
+            Lineage::Source | Lineage::Grown
+                if theirs.is_none() && self.deleted.contains(&ours.id) && ours.offset < self.index_end =>
+            {
+                false
+            }
             // One of the two indexes is damaged or old, and the records tell which.
             Lineage::Source => {
                 self.leads_to_its_record(ours)

@@ -91,7 +91,11 @@ impl Store {
             // Both kinds of volume went on taking changes while the shards were read.
             journal.record(deleted_in_plain()?)?;
             let late: Vec<_> = decoded.ids().filter(|&id| journal.contains(id)).collect();
-            if encoded.plain_copies.iter().any(|copy| copy.lineage == Lineage::Earlier) {
+            if encoded
+                .plain_copies
+                .iter()
+                .any(|copy| matches!(copy.lineage, Lineage::Earlier | Lineage::Lagging))
+            {
                 files.disk().move_aside(&files.in_data_dir("dat"), "it is older than the decoded volume")?;
             }
             if holding.is_some() {

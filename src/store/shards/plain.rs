@@ -42,8 +42,9 @@ impl Both<'_> {
                 _ if missed.is_empty() => {}
                 Ok(mounted) if *mounted.files() == files => follow(&mounted, missed)?,
                 _ => {
+                    // Opening it may index later writes, so it is compared again.
                     let opened = self.store.open_plain(&comparison.files);
-                    opened.map_or(Ok(()), |unmounted| follow(&unmounted, missed))?;
+                    opened.map_or(Ok(()), |unmounted| self.update(&unmounted))?;
                 }
             }
         }
@@ -52,6 +53,10 @@ impl Both<'_> {
 
     /// Likewise for one that is about to be mounted.
     pub(super) fn update(&self, volume: &Volume) -> Result<(), StoreError> {
+        // Go 4.09's decode can leave an index and a journal behind, which say nothing of later writes.
+        if !self.inventory.has_shards() {
+            return Ok(());
+        }
         for comparison in self.inventory.comparisons() {
             let comparison = comparison.map_err(of_volume(volume.id()))?;
             if plain_files(&comparison.files) == *volume.files() {
@@ -89,12 +94,27 @@ impl Both<'_> {
         // The shards that the master knows of may be those of another replica, which says nothing against them.
         let is_listed = mounted.is_some_and(|mounted| !mounted.is_abandoned);
         let is_later = || self.inventory.plain_copies().iter().any(|copy| copy.lineage == Lineage::Later);
-        let is_outdated = (!is_listed && written.is_some()) || ((was_source || !is_listed) && is_later());
+        let stands_alone = self.inventory.stands_alone();
         match written {
-            _ if is_outdated && self.inventory.stands_alone() => Ok(Succession::Outdated),
             Some(needle) if is_listed => Err(StoreError::Shards(id, Error::Superseded(needle))),
+            _ if !is_listed && stands_alone && (written.is_some() || is_later()) => Ok(Succession::Outdated),
+            // A vacuum that was under way has committed since the shards were mounted.
+            _ if was_source && stands_alone && is_later() => {
+                let census = plain.census()?;
+                for comparison in self.inventory.comparisons() {
+                    let deleted = comparison.and_then(|it| it.deletes_if_covered(&census.dat, &census.rows));
+                    journal.record(deleted.map_err(of_volume(id))?)?;
+                }
+                Ok(Succession::TakeOver)
+            }
             _ => Ok(Succession::TakeOver),
         }
+    }
+
+    /// A needle that would be unreadable without the shards. It reads all that they share with the plain volume.
+    pub(super) fn only_sound_copy(&self) -> Result<Option<NeedleId>, StoreError> {
+        let mut found = self.inventory.comparisons().map(|comparison| comparison?.only_sound_copy());
+        found.find_map(Result::transpose).transpose().map_err(of_volume(self.inventory.name.id))
     }
 
     /// For a decode: what the plain volume has deleted, provided that the shards have all else that it has. The

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     erasure::{Disposal, EncodedVolume, Holding},
     format::{Collection, ShardSet, VolumeId, VolumeName},
-    volume::Volume,
+    volume::{Access, Volume},
 };
 
 const ON_REQUEST: &str = "the shards were deleted on request";
@@ -64,10 +64,21 @@ impl Store {
     pub(crate) fn retire_abandoned_shards(&self, id: VolumeId) -> Result<(), StoreError> {
         let _claim = self.shards.claims.claim(id);
         let Some(encoded) = self.encoded(id).filter(|encoded| encoded.is_abandoned) else { return Ok(()) };
-        if self.volume(id)?.status().is_read_only() {
+        let plain = self.volume(id)?;
+        if plain.status().is_read_only() {
             return Ok(());
         }
-        Both { store: self, inventory: &self.inventory(&encoded.name) }.update_plain()?;
+        let both = Both { store: self, inventory: &self.inventory(&encoded.name) };
+        both.update_plain()?;
+        // Shards that cannot be read are no better a copy.
+        if let Ok(Some(needle)) = both.only_sound_copy().inspect_err(|error| tracing::warn!("{error}")) {
+            tracing::error!(
+                "volume {id} is now read-only: only its outdated shards still have needle {needle}"
+            );
+            plain.mark(Access::ReadOnly, false)?;
+            self.announce_change();
+            return Ok(());
+        }
         self.tear_down(&encoded.name, |_| true, OUTDATED)
     }
 

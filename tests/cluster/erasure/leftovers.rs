@@ -5,11 +5,11 @@ use std::time::{Duration, SystemTime};
 use super::*;
 
 /// Chunks of one size, so that lengths and offsets come out the same by chance.
-fn chunks(server: &VolumeServer, blobs: &mut Blobs, volume: u32, keys: Range<u64>, version: u64) {
+pub(super) fn chunks(server: &VolumeServer, blobs: &mut Blobs, volume: u32, keys: Range<u64>, version: u64) {
     keys.for_each(|key| blobs.put(server, Fid::new(volume, key), noise(100 * version + key, 500)));
 }
 
-fn encoded_beside_its_dat(kind: Kind) -> (Cluster, VolumeServer, Blobs) {
+pub(super) fn encoded_beside_its_dat(kind: Kind) -> (Cluster, VolumeServer, Blobs) {
     let cluster = Cluster::start();
     let (server, mut blobs) = (cluster.volume_server(kind).start(), Blobs::default());
     server.allocate(1);
@@ -187,6 +187,12 @@ fn outdated_shards_do_not_bring_a_deleted_volume_back() {
         }
         chunks(&server, &mut blobs, 1, 1..9, 1);
         vacuum(&server, 1);
+        if is_mounted {
+            // This is how `ec.encode` would end, so the only copy of the new versions must stay.
+            assert!(delete_volume(&server).unwrap_err().message().contains("which the shards lack"));
+            server.restart();
+            blobs.verify(&server);
+        }
         delete_volume(&server).unwrap();
         server.restart();
         assert_eq!((count_served(&blobs, &server), volume_files(server.dir())), (0, String::new()));

@@ -6,6 +6,7 @@ mod leftovers;
 mod lifecycle;
 mod peers;
 mod releases;
+mod remains;
 mod rot;
 mod rpcs;
 mod same_bytes;
