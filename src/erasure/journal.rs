@@ -183,5 +183,7 @@ fn append(disk: &Disk, path: &Path, ids: &[NeedleId]) -> disk::Result<()> {
     let entries: Vec<_> = ids.iter().flat_map(|id| id.0.to_be_bytes()).collect();
     let Some(file) = disk.open_if_present(path, Open::Update)? else { return disk.replace(path, &entries) };
     file.write(&[entries], file.stat()?.len / ENTRY_LEN * ENTRY_LEN)?;
-    file.sync()
+    file.sync()?;
+    // Go does not sync the name of a new journal, and our own attempt may have failed.
+    path.parent().map_or(Ok(()), |dir| disk.sync_dir(dir))
 }

@@ -7,7 +7,7 @@ use tokio::time::MissedTickBehavior;
 use super::{DiskLocation, Store};
 use crate::{disk, volume::JobError};
 
-/// A volume that has had its first write and has no note yet gets one this soon.
+/// A volume whose first note could not be written gets one this soon.
 const TICK: Duration = Duration::from_secs(5);
 /// Others wait for this many ticks, which leaves the syncs themselves a third of the time.
 const TICKS_PER_ROUND: u32 = 4;

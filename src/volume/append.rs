@@ -6,6 +6,7 @@ use std::{sync::Arc, time::SystemTime};
 use super::{
     Access, DatFile, Marks, Note, Snapshot, Volume, WriteError,
     age::time_of,
+    dat::Dat,
     dat::{admits_any_cookie, is_tombstone},
 };
 use crate::{
@@ -69,6 +70,9 @@ impl Volume {
         let Some(appender) = &mut *self.appender.lock() else {
             return vec![Err(WriteError::Closed(self.id())); changes.len()];
         };
+        if let Err(error) = self.start_note(appender) {
+            tracing::warn!("volume {}: {error}", self.id());
+        }
         let mut outcomes = Vec::with_capacity(changes.len());
         while outcomes.len() < changes.len() {
             let first = outcomes.len();
@@ -91,6 +95,23 @@ impl Volume {
             self.keep_index_paged(appender);
         }
         outcomes
+    }
+
+    /// A volume of Go's gets its note before our first change, or a power cut's tear of that would look like rot.
+    fn start_note(&self, appender: &Appender) -> disk::Result<()> {
+        let (marks, snapshot) = (*self.marks.lock(), &appender.snapshot);
+        let (None, Ok(file)) = (marks.noted, snapshot.dat.local()) else { return Ok(()) };
+        let ((dat_len, idx_len), entry_len) = (appender.lengths(), snapshot.width.row_len());
+        // After a failure, it is left to the background sync.
+        if marks.access() == Access::ReadOnly || marks.is_note_behind(idx_len, entry_len) {
+            return Ok(());
+        }
+        let (entries, written_at) = (idx_len / entry_len as u64, snapshot.contents.read().written.at);
+        let note = Note { dat_len, entries, written_at, index_was_lost: false };
+        appender.sync()?;
+        note.replace(&self.files, &Dat::new(file.clone(), dat_len, snapshot.superblock))?;
+        self.marks.lock().noted = Some(note);
+        Ok(())
     }
 
     /// Lets the note profit from a sync of the `.dat` that a client has asked for. Failing leaves it a lower bound.

@@ -79,7 +79,7 @@ pub(super) fn finish(
     let entries = stored.entries()?;
     let written = NewestWrite::stored(&stored.dat, entries.as_ref(), stored.noted, files.disk().now())?;
 
-    // Where there has been a note, the first writes must not be without one. A volume of Go's gets none before them.
+    // A note that no longer holds must not mislead the next start. A volume of Go's gets none before our first change.
     let mut noted = stored.noted.holding();
     let is_outdated = verdict == Verdict::Repairable || (noted.is_none() && stored.noted != Noted::Absent);
     if takes_changes
@@ -92,8 +92,7 @@ pub(super) fn finish(
         let note = Note { dat_len, entries, written_at: written.at, index_was_lost };
         let write = || {
             [&stored.dat.file, idx].into_iter().try_for_each(File::sync)?;
-            note.write(files, &stored.dat)?.sync()?;
-            files.disk().sync_dir(&files.folder.data_dir)
+            note.replace(files, &stored.dat)
         };
         noted = write().map(|()| note).inspect_err(|error| tracing::warn!("volume {id}: {error}")).ok();
     }

@@ -62,12 +62,17 @@ impl VolumeFiles {
         Ok([&[MARKER_VERSION][..], &len.to_be_bytes()].concat())
     }
 
-    /// Whether the `.dat` that a waiting one is to replace is no longer the one that the swap was decided for.
+    /// Whether the `.dat` that a waiting one is to replace has grown since the swap was decided. If it has shrunk, a
+    /// power cut has taken what was not synced, and the waiting files have that.
     fn is_overtaken(&self) -> disk::Result<bool> {
         let Some(marker) = self.disk().read_small(&self.in_data_dir("cpc"))? else { return Ok(false) };
         let has_both =
             self.disk().exists(&self.in_data_dir("cpd"))? && self.disk().exists(&self.in_data_dir("dat"))?;
-        Ok(has_both && marker.first() == Some(&MARKER_VERSION) && marker != self.marker()?)
+        let len_in = |marker: &[u8]| {
+            Some(u64::from_be_bytes(marker.strip_prefix(&[MARKER_VERSION])?.try_into().ok()?))
+        };
+        let now = len_in(&self.marker()?);
+        Ok(has_both && len_in(&marker).is_some_and(|then| now > Some(then)))
     }
 
     /// Removes the waiting files, unless their swap is decided.

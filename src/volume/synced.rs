@@ -74,6 +74,20 @@ impl Noted {
 impl Note {
     /// What it says must be true by now. It is one sector, written in place, and is not synced here.
     pub(super) fn write(self, files: &VolumeFiles, dat: &Dat) -> disk::Result<File> {
+        let (bytes, file) = (self.to_bytes(dat)?, open(files)?);
+        // A failed write may have left half a note, which is none, and later writes would be judged without one.
+        file.write(&[&bytes], 0)
+            .or_else(|_| file.write(&[&bytes], 0).and_then(|()| file.sync()))
+            .map(|()| file)
+    }
+
+    /// Takes the place of one that is void. The next start must not see it unless it would outlast a power cut.
+    pub(super) fn replace(self, files: &VolumeFiles, dat: &Dat) -> disk::Result<()> {
+        let replace = || files.disk().replace(&files.in_data_dir(EXTENSION), &self.to_bytes(dat)?);
+        replace().or_else(|_| replace())
+    }
+
+    fn to_bytes(self, dat: &Dat) -> disk::Result<Vec<u8>> {
         let nanos = self.written_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos();
         let mut bytes = Vec::with_capacity(LEN);
         bytes.put_slice(&MAGIC);
@@ -85,11 +99,7 @@ impl Note {
         bytes.put_u64(u64::try_from(nanos).unwrap_or(u64::MAX));
         bytes.put_u32(fingerprint(dat, self.dat_len)?.0);
         bytes.put_u32(Crc::of(&bytes).0);
-        let file = open(files)?;
-        // A failed write may have left half a note, which is none, and later writes would be judged without one.
-        file.write(&[&bytes], 0)
-            .or_else(|_| file.write(&[&bytes], 0).and_then(|()| file.sync()))
-            .map(|()| file)
+        Ok(bytes)
     }
 }
 

@@ -19,6 +19,7 @@ use super::{
     Appender, DatFile, JobError, Marks, Note, Snapshot, Status, Volume, age,
     checkpoint::Pace,
     compact::{Compacted, Draft},
+    dat::Dat,
     snapshot::Contents,
 };
 use crate::disk::{self, Open};
@@ -191,10 +192,9 @@ impl Volume {
         let (entries, noted) = (draft.written.idx / width.row_len() as u64, self.marks.lock().noted.take());
         let index_was_lost = noted.is_some_and(|note| note.index_was_lost);
         let note = Note { dat_len: draft.written.dat, entries, written_at: written.at, index_was_lost };
-        self.write_note(appender, note)?.sync()?;
-        if noted.is_none() {
-            self.files.disk().sync_dir(&self.files.folder.data_dir)?;
-        }
+        let dat = Dat::new(appender.snapshot.dat.local()?.clone(), note.dat_len, draft.superblock);
+        note.replace(&self.files, &dat)?;
+        self.marks.lock().noted = Some(note);
         Ok(())
     }
 }

@@ -33,9 +33,11 @@ impl Store {
             }
             let mut plain_copies = inventory.plain_copies();
             // A power cut can keep an entry and lose its record. Once that is repaired, the two may well agree.
-            let torn = plain_copies
-                .iter()
-                .filter(|copy| at_start && copy.lineage == Lineage::Source && copy.is_doubtful());
+            // One that is to be hidden cannot wait either: the next start no longer knows of the power cut.
+            let torn = plain_copies.iter().filter(|copy| {
+                let may_be_torn = copy.is_doubtful() || copy.files.folder.had_power_cut();
+                at_start && copy.lineage == Lineage::Source && may_be_torn
+            });
             if torn.filter_map(|copy| self.open_plain(&copy.files)).count() > 0 {
                 inventory = self.inventory(&name);
                 plain_copies = inventory.plain_copies();

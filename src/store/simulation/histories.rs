@@ -267,3 +267,61 @@ async fn a_tail_of_zeros_does_not_pass_for_the_padding_of_shards() {
         .await;
     }
 }
+
+/// Plays the `actions` with a fault at each of the first `calls` in turn, which strikes after the `before`.
+async fn fail(calls: usize, fault: Fault, before: &[Action], actions: &[Action]) {
+    for call in 0..calls {
+        play(V3, &[before, &[Inject(call, fault)], actions].concat()).await;
+    }
+}
+
+#[tokio::test]
+async fn a_decided_swap_is_finished_although_a_power_cut_has_shortened_the_old_dat() {
+    let garbage = changes([Put(9, Noise(64), Synced), Put(9, Noise(1586), Written)]);
+    let before = [garbage, Plain(0, Compact), changes([Put(4, Noise(43), Written)])];
+    for survivors in 0..8 {
+        fail(30, Fault::Stop, &before, &[Plain(0, Commit), PowerCut(Survivors::Exactly(survivors)), Start])
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn a_delete_is_durable_in_a_journal_whose_creation_has_failed() {
+    let files = changes([Put(10, Noise(251), Written), Put(7, Noise(47), Written)]);
+    let encoded = [files, Ec(0, Encode), Ec(0, MountShards), Ec(0, DeleteSource)];
+    let deletes = [changes([Delete(10, Written), Delete(7, Synced)]), NOTHING_SURVIVES, Start];
+    fail(10, Fault::Once(ErrorKind::StorageFull), &encoded, &deletes).await;
+}
+
+#[tokio::test]
+async fn a_source_is_recovered_before_it_is_hidden() {
+    let encoded =
+        [changes([Put(10, Noise(87), Synced), Put(12, Noise(64), Synced)]), Ec(0, Encode), Ec(0, Resume)];
+    for survivors in 0..32 {
+        let cut = [changes([Put(12, Noise(64), Written)]), PowerCut(Survivors::Exactly(survivors)), Start];
+        let later = [Kill, Start, changes([Delete(10, Written)]), NOTHING_SURVIVES, Start];
+        play(V3, &[&encoded[..], &cut, &later].concat()).await;
+    }
+}
+
+#[tokio::test]
+async fn a_decode_that_has_failed_before_its_note_still_outlasts_a_torn_overwrite() {
+    let encoded = [changes([Put(15, Noise(11), Synced)]), Ec(0, Encode), NOTHING_SURVIVES, Start];
+    for survivors in 0..16 {
+        let writes = [changes([Put(10, Noise(300), Synced)]), changes([Put(10, Noise(300), Written)])];
+        let cut = [PowerCut(Survivors::Exactly(survivors)), Start];
+        let after = [&[Ec(0, Decode), Ec(0, DeleteShards)][..], &writes, &cut].concat();
+        fail(40, Fault::Once(ErrorKind::StorageFull), &encoded, &after).await;
+    }
+}
+
+#[tokio::test]
+async fn a_hole_in_unsynced_entries_casts_no_doubt_on_an_older_gap() {
+    let round = |seed| {
+        let writes = [Put(11, Noise(714), Written), Put(6, Noise(20), Written), Put(5, Noise(64), Written)];
+        [changes(writes), PowerCut(Survivors::Random { percent: 60, seed }), Start]
+    };
+    for seed in 0..200 {
+        play(V3, &[round(seed), round(seed + 1000), round(seed + 2000)].concat()).await;
+    }
+}

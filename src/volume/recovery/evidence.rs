@@ -172,4 +172,10 @@ impl Evidence {
     pub(super) fn was_never_synced(&self, offset: u64) -> bool {
         self.history.note.is_some() && self.is_at_risk(offset)
     }
+
+    /// Likewise for the entry at this place in `entries`.
+    pub(super) fn entry_was_never_synced(&self, number: usize) -> bool {
+        let place = self.trusted.count + number as u64;
+        self.history.power_cut && self.history.note.is_some_and(|note| place >= note.entries)
+    }
 }

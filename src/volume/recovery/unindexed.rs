@@ -67,7 +67,9 @@ impl<'a, 'e> Unpaired<'a, 'e> {
         });
         let leaves_some_out = self.between(&between, &tail);
         self.tail(&tail, leaves_some_out);
-        let has_holes = self.pairing.fates.contains(&Fate::Hole);
+        // An entry that was never synced was for no record that was.
+        let is_hole = |(number, fate)| fate == Fate::Hole && !evidence.entry_was_never_synced(number);
+        let has_holes = self.pairing.fates.iter().copied().enumerate().any(is_hole);
         evidence.walked.gaps.iter().for_each(|gap| self.gap(gap, has_holes));
     }
 

@@ -291,5 +291,6 @@ async fn a_tombstone_indexed_at_offset_zero_does_not_make_a_rotten_id_look_like_
     files.put(3, "three");
     files.dat[again.offset as usize + 7] ^= 0x80;
     let volume = open(&files.disk());
-    assert_eq!(contents(&volume).await, model([(1, "one"), (2, "again"), (3, "three")]));
+    assert_eq!(verify(&volume, Witnesses::None).unwrap(), None);
+    assert!(volume.may_have_rotted_to(NeedleId(2 | 0x80 << 32)).await);
 }
