@@ -56,6 +56,8 @@ pub(crate) enum Error {
     Forgotten(NeedleId),
     #[error("the plain volume here has needle {0}, which the shards lack")]
     Superseded(NeedleId),
+    #[error("only the outdated shards still have a sound copy of needle {0}")]
+    OnlyCopy(NeedleId),
     #[error("the disk has shards of a later encode")]
     Outdated,
     #[error("the disk has shards of another encode; remove those that are out of date")]

@@ -20,9 +20,13 @@ impl Node {
         preallocate: u64,
         progress: impl FnMut(u64) + Send + 'static,
     ) -> Result<(), NodeError> {
-        let volume = self.store.volume(id);
-        let compact =
-            move |pace: Pace| measured(id, VacuumStep::Compact, || Ok(volume?.compact(preallocate, pace)?));
+        let (store, volume) = (self.store.clone(), self.store.volume(id));
+        let compact = move |pace: Pace| {
+            measured(id, VacuumStep::Compact, || {
+                store.refuse_if_shards_are_needed(id)?;
+                Ok(volume?.compact(preallocate, pace)?)
+            })
+        };
         paced(self.compaction_throttle(), progress, compact).await
     }
 

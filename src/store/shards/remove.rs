@@ -7,7 +7,7 @@ use super::{
     plain::{Both, Succession, has_shard_files},
 };
 use crate::{
-    erasure::{Disposal, EncodedVolume, Holding},
+    erasure::{Disposal, EncodedVolume, Error, Holding},
     format::{Collection, ShardSet, VolumeId, VolumeName},
     volume::{Access, Volume},
 };
@@ -80,6 +80,16 @@ impl Store {
             return Ok(());
         }
         self.tear_down(&encoded.name, |_| true, OUTDATED)
+    }
+
+    /// Comes before a vacuum, after which nothing would show that their copy of a wiped record is the same write.
+    pub(crate) fn refuse_if_shards_are_needed(&self, id: VolumeId) -> Result<(), StoreError> {
+        let Some(encoded) = self.encoded(id).filter(|encoded| encoded.is_abandoned) else { return Ok(()) };
+        let _claim = self.shards.claims.claim(id);
+        match (Both { store: self, inventory: &self.inventory(&encoded.name) }).only_sound_copy() {
+            Ok(Some(needle)) => Err(StoreError::Shards(id, Error::OnlyCopy(needle))),
+            _ => Ok(()),
+        }
     }
 
     /// Readies any shards for the deletion of the `plain` volume, after which nothing could show them to be outdated.

@@ -28,6 +28,9 @@ fn a_write_does_not_set_aside_the_only_sound_copy_of_a_file_that_nobody_has_read
         flip_byte(&server.file("1.dat"), IndexRow::read_all(&server.file("1.idx"), 5)[2].offset + 100);
         server.start();
         assert_ne!(server.upload(Fid::new(1, 10), b"new").status, 201);
+        let request = VacuumVolumeCompactRequest { volume_id: 1, preallocate: 0 };
+        let refusal = server.rpc().stream(Client::vacuum_volume_compact, request).unwrap_err();
+        assert!(refusal.message().contains("only the outdated shards"), "{refusal}");
         blobs.verify(&server);
     }
 }
