@@ -3,12 +3,21 @@
 //! A decode keeps only what the index names, and the shards are deleted afterwards. Each live entry is checked as
 //! its record is copied. What is left to show is that nothing between those records is needed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::Range,
+};
 
 use tokio_util::sync::CancellationToken;
 
 use super::{Error, Result, entries::Reach, local::LocalShards};
-use crate::format::{ALIGNMENT, Extent, NeedleId, Row, needle::Head};
+use crate::{
+    disk::PIECE_LEN,
+    format::{
+        ALIGNMENT, Extent, NeedleId, Row,
+        needle::{HEADER_LEN, Head},
+    },
+};
 
 pub(super) struct Audit<'a> {
     pub(super) shards: &'a LocalShards,
@@ -39,11 +48,41 @@ impl Audit<'_> {
         let reach = Reach::of(self.entries);
         for (id, extent) in unnamed {
             let was_left_out = reach.is_some_and(|reach| reach.takes_in(id, extent.offset));
-            if !was_left_out && self.shards.check(id, extent)?.is_none() {
+            if !was_left_out
+                && self.shards.check(id, extent)?.is_none()
+                && !self.has_tombstone(id, extent, cancel)?
+            {
                 return Err(Error::Unindexed { id, offset: extent.offset });
             }
         }
         Ok(())
+    }
+
+    /// Searches the gaps behind the `record`, since torn records can throw the chain of headers out of step.
+    fn has_tombstone(&self, id: NeedleId, record: Extent, cancel: &CancellationToken) -> Result<bool> {
+        let wanted = [&id.0.to_be_bytes()[..], &[0; 4]].concat();
+        let mut at = record.end(self.shards.encoding.version);
+        for next in self.kept_ranges().filter(|next| next.start > record.offset) {
+            for start in (at..next.start).step_by(PIECE_LEN) {
+                if cancel.is_cancelled() {
+                    return Err(Error::Cancelled);
+                }
+                let piece = self.shards.read(start..next.start.min(start + PIECE_LEN as u64 + HEADER_LEN))?;
+                let mut headers = piece.windows(HEADER_LEN as usize).step_by(ALIGNMENT as usize);
+                if headers.any(|header| header.ends_with(&wanted)) {
+                    return Ok(true);
+                }
+            }
+            at = next.end;
+        }
+        Ok(false)
+    }
+
+    /// With an empty one at the end of the shards.
+    fn kept_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        let (version, capacity) = (self.shards.encoding.version, self.shards.capacity());
+        let kept = self.kept.iter().map(move |(_, extent)| extent.offset..extent.end(version));
+        kept.chain(std::iter::once(capacity..capacity))
     }
 
     /// Follows the chain of headers through each gap between the kept records, as far as it holds.
@@ -53,9 +92,7 @@ impl Audit<'_> {
         cancel: &CancellationToken,
         mut visit: impl FnMut(NeedleId, Extent) -> Result<()>,
     ) -> Result<()> {
-        let (version, capacity) = (self.shards.encoding.version, self.shards.capacity());
-        let kept = self.kept.iter().map(|(_, extent)| extent.offset..extent.end(version));
-        for next in kept.chain(std::iter::once(capacity..capacity)) {
+        for next in self.kept_ranges() {
             while at < next.start
                 && let Some(head) = self.head_from(&mut at, next.start)?
                 && at + head.record_len() <= next.start

@@ -325,3 +325,14 @@ async fn a_hole_in_unsynced_entries_casts_no_doubt_on_an_older_gap() {
         play(V3, &[round(seed), round(seed + 1000), round(seed + 2000)].concat()).await;
     }
 }
+
+#[tokio::test]
+async fn a_decode_finds_a_tombstone_behind_the_zeros_of_torn_records() {
+    let synced = changes([Put(2, Noise(64), Synced), Put(14, Noise(34), Synced)]);
+    let ending = [changes([Delete(14, Synced)]), Ec(0, Encode), Ec(0, Resume), Ec(0, Decode)];
+    for (len, survivors) in (200..360).step_by(8).flat_map(|len| (0..16).map(move |bits| (len, bits))) {
+        let writes = changes([Put(3, Noise(len), Written), Delete(2, Written), Put(6, Noise(871), Written)]);
+        let cut = [synced.clone(), writes, PowerCut(Survivors::Exactly(survivors)), Start];
+        play(V2, &[&cut[..], &ending].concat()).await;
+    }
+}
