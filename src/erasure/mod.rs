@@ -3,6 +3,7 @@
 //! Everything starts from an [`Inventory`] of what the folders hold. Jobs write under temporary names, so one
 //! that fails or is cancelled leaves nothing behind.
 
+mod ancestry;
 mod arrival;
 mod audit;
 mod blame;

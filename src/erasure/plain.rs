@@ -5,25 +5,22 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    ops::Range,
     sync::Arc,
 };
 
 use super::{
-    Error, Holding, Inventory, Journal, Lineage, PlainCopy, Recipe, Result, ShardFiles, SortedIndex, entries,
+    Error, Holding, Inventory, Journal, Lineage, PlainCopy, Result, ShardFiles, SortedIndex,
+    ancestry::{Ancestry, Trace},
+    entries,
     local::{LocalShards, parse_superblock},
 };
 use crate::{
     disk::{self, File, Open},
-    format::{NeedleId, OffsetWidth, Row, ShardId, Span, Superblock, needle::Head},
+    format::{NeedleId, OffsetWidth, Row, Superblock, needle::Head},
     index::IndexFile,
 };
 
-/// Takes in the checksum and the append time of the last record, or the whole of a tombstone.
-const ENDING_LEN: u64 = 32;
 const INDEX_SAMPLE: usize = 64;
-/// In the superblock. The bytes before it can be changed in place.
-const REVISION: Range<u64> = 4..8;
 
 pub(crate) struct Comparison {
     pub(crate) files: ShardFiles,
@@ -281,45 +278,17 @@ impl Comparison {
 
     fn trace(&mut self) -> Lineage {
         let Some(&(ref dat, len)) = self.dat.as_ref() else { return Lineage::Unproven };
-        // Go makes such a `.dat` for a `.vif` that has none. A vacuum that leaves nothing raises the revision.
-        if len < Superblock::LEN as u64 || (len == Superblock::LEN as u64 && self.revision == Some(0)) {
-            return Lineage::Part;
-        }
-        if !self.was_encoded(REVISION) {
-            let encoded = self.shards.superblock().ok().map(|superblock| superblock.revision);
-            let ahead =
-                self.revision.zip(encoded).map(|(ours, theirs)| ours.wrapping_sub(theirs).cast_signed());
-            return match ahead {
-                Some(1..) => Lineage::Later,
-                // With an index of its own it may be another replica, which is vacuumed at its own times.
-                Some(..=-1) if !self.has_own_index() => Lineage::Earlier,
-                _ => Lineage::Unproven,
-            };
-        }
-        let ends_alike = |end: u64| self.was_encoded(end.saturating_sub(ENDING_LEN).max(REVISION.start)..end);
-        // The zeros that a power cut leaves behind later writes are just like those that shards are padded with.
-        let ending = dat.read_vec(len.saturating_sub(ENDING_LEN), len.min(ENDING_LEN) as usize);
-        let is_padding =
-            len > self.encoded_len && ending.is_ok_and(|bytes| bytes.iter().all(|&byte| byte == 0));
-        if !is_padding && ends_alike(len) {
-            let following = self.shards.read(len..self.shards.capacity().min(len + ENDING_LEN));
-            let has_more =
-                following.map_or(len < self.encoded_len, |bytes| bytes.iter().any(|&byte| byte != 0));
-            return if has_more { Lineage::Part } else { Lineage::Source };
-        }
-        // When Go marks a volume writable, it puts back the `.vif` that it loaded, with an earlier encode's length.
-        let ends = [self.shards.encoding.dat_len.unwrap_or(0), self.index_end];
-        match ends
-            .into_iter()
-            .filter(|&end| self.index_end.max(1) <= end && end < len)
-            .find(|&end| ends_alike(end))
-        {
-            Some(end) => {
-                self.encoded_len = end;
+        let Self { revision, index_end, encoded_len, .. } = *self;
+        match (Ancestry { shards: &self.shards, dat, len, revision, index_end, encoded_len }).trace() {
+            Trace::Settled(lineage) => lineage,
+            Trace::GrownFrom(len) => {
+                self.encoded_len = len;
                 Lineage::Grown
             }
-            None if self.plain.is_none() => Lineage::Earlier,
-            None => Lineage::SameRevision,
+            // With an index of its own it may be another replica, which is vacuumed at its own times.
+            Trace::EarlierRevision if self.has_own_index() => Lineage::Unproven,
+            Trace::SameRevision if self.plain.is_some() => Lineage::SameRevision,
+            Trace::EarlierRevision | Trace::SameRevision => Lineage::Earlier,
         }
     }
 
@@ -332,43 +301,6 @@ impl Comparison {
             at += head.record_len();
         }
         (at == *len).then_some(ids)
-    }
-
-    /// Whether a shard here shows that the encoded `.dat` had these bytes of the plain one. Any one is enough,
-    /// since damage does not make bytes equal.
-    fn was_encoded(&self, range: Range<u64>) -> bool {
-        let (shards, ratio) = (&self.shards, self.shards.encoding.ratio);
-        let is_shown = |span: Span| {
-            let witnesses = ratio.parity().union(span.shard.into());
-            witnesses.iter().filter(|id| shards.files.contains_key(id)).any(|id| {
-                let found = shards.files[&id].read_vec(span.offset, span.len as usize).ok();
-                found.is_some() && found == self.encode(span, id)
-            })
-        };
-        range.end <= shards.capacity() && shards.layout().spans(range).all(is_shown)
-    }
-
-    /// What the `witness` has at `span` if it was made from the plain `.dat`. `None` if that is too short to tell.
-    fn encode(&self, span: Span, witness: ShardId) -> Option<Vec<u8>> {
-        let ((dat, len), encoding) = (self.dat.as_ref()?, self.shards.encoding);
-        let cut = |shard| {
-            let start = self.shards.layout().dat_offset(shard, span.offset);
-            // The bytes in question are never taken for the zeros after the end.
-            let end = encoding.dat_len.filter(|_| shard != span.shard).unwrap_or(*len);
-            let filled = end.saturating_sub(start).min(span.len);
-            let mut bytes = dat.read_vec(start, filled as usize).ok()?;
-            bytes.resize(span.len as usize, 0);
-            Some(bytes)
-        };
-        let data = encoding.ratio.data();
-        if witness == span.shard {
-            return cut(span.shard);
-        }
-        let (inputs, mut parity) =
-            (data.iter().map(cut).collect::<Option<Vec<_>>>()?, vec![0; span.len as usize]);
-        Recipe::new(&Vec::from_iter(data.iter().map(ShardId::number)), &[witness.number()])
-            .apply(&Vec::from_iter(inputs.iter().map(Vec::as_slice)), &mut [&mut parity]);
-        Some(parity)
     }
 }
 
