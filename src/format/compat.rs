@@ -53,6 +53,8 @@ pub(crate) enum Feature {
     RenamedKeys,
     /// `ecShardConfig` in a `.vif`.
     ShardRatio,
+    /// `AllocateVolume` names the version of the new volume.
+    AllocatedVersion,
     /// The master takes a list of one volume's shards for each disk, and not only the last of those.
     ShardsByDisk,
     /// Reads of shards heed the `.ecj`. Before, a delete had to be marked in the `.ecx`.
@@ -87,6 +89,7 @@ impl Feature {
             Self::RecordedLength => Release::new(3, 72),
             Self::ReadOnlyMark => Release::new(3, 73),
             Self::RenamedKeys => Release::new(3, 78),
+            Self::AllocatedVersion => Release::new(3, 92),
             Self::ShardRatio => Release::new(4, 0),
             Self::JournalReads => Release::new(4, 21),
             Self::ShardsByDisk | Self::StateBesideData => Release::new(4, 22),

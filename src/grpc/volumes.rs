@@ -7,7 +7,7 @@ use tonic::Status;
 use super::{Result, arguments, error::gone_or_failed};
 use crate::{
     disk,
-    format::{Collection, Superblock, Version, VolumeId},
+    format::{Collection, Feature, Superblock, Version, VolumeId},
     index::Estimate,
     node::{NewVolume, Node},
     proto::volume_server_pb::*,
@@ -21,8 +21,7 @@ pub(super) async fn allocate(node: &Node, request: AllocateVolumeRequest) -> Res
         return Err(StoreError::Exists(existing.id()).into());
     }
     let version = match request.version {
-        // A master before 3.92 names none.
-        0 => Version::V3,
+        0 if !node.compat().allows(Feature::AllocatedVersion) => Version::V3,
         number => Version::from_number(number)
             .ok_or_else(|| Status::unknown(format!("unsupported volume version {number}")))?,
     };

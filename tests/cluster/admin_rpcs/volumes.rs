@@ -36,12 +36,13 @@ fn allocate_volume() {
         }
     }
     same_volume_files(&pair);
+    pair.call(Client::allocate_volume, AllocateVolumeRequest { version: 0, ..allocation(8) }).unwrap_err();
 }
 
 #[test]
-fn a_master_that_names_no_version_gets_version_3() {
+fn a_master_too_old_to_name_a_version_gets_version_3() {
     let cluster = Cluster::start();
-    let server = cluster.volume_server(Ours).start();
+    let server = cluster.volume_server(Ours).flags(["-compatVersion=3.80"]).start();
     server.allocate_with(1, |request| request.version = 0);
     assert_eq!(fs::read(server.file("1.dat")).unwrap()[0], 3);
 }
@@ -66,7 +67,7 @@ fn a_refused_allocation_leaves_no_file() {
         let request = AllocateVolumeRequest { replication: replication.into(), ..allocation(1) };
         server.rpc().call(Client::allocate_volume, request).unwrap_err();
     }
-    for version in [4, 259] {
+    for version in [0, 4, 259] {
         server
             .rpc()
             .call(Client::allocate_volume, AllocateVolumeRequest { version, ..allocation(1) })

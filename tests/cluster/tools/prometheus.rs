@@ -90,7 +90,10 @@ fn metrics_are_pushed_to_the_gateway_that_the_master_names() {
     go.upload(Fid::new(2, 1), b"counted").expect(201);
     let sample = sample.replace(&server.address(), &go.address());
     wait_until("the gateway has Go's upload too", || port.get("/metrics").send().text().contains(&sample));
-    assert!(!gateway.log().contains("inconsistent"), "{}", gateway.log());
+    // Go's own `go_*` families, which we lack, disagree with the gateway's.
+    let log = gateway.log();
+    let mut complaints = log.lines().filter(|line| line.contains("inconsistent"));
+    assert_eq!(complaints.find(|line| !line.contains(r#"new="name:\"go_"#)), None);
 }
 
 #[test]
