@@ -140,6 +140,9 @@ impl Comparison {
         let (Some(plain), Some((dat, len))) = (&self.plain, &self.dat) else { return Ok(None) };
         let mut entries = Vec::from_iter(plain.values().filter(|entry| !self.deleted.contains(&entry.id)));
         entries.sort_unstable_by_key(|entry| entry.offset);
+        if let Some(id) = self.misfiled(&entries) {
+            return Ok(Some(id));
+        }
         for entry in entries {
             let theirs = self.encoded_entry(entry.id).and_then(|it| it.live());
             let Some((ours, theirs)) = entry.live().zip(theirs) else { continue };
@@ -156,6 +159,20 @@ impl Comparison {
             }
         }
         Ok(None)
+    }
+
+    /// A needle that only the `.ecx` leads to, because the id in its plain entry has rotted. The `entries` are in the
+    /// order of their offsets.
+    fn misfiled(&self, entries: &[&Row]) -> Option<NeedleId> {
+        let plain = self.plain.as_ref().filter(|_| self.lineage == Lineage::Grown)?;
+        let is_misfiled = |theirs: &&Row| {
+            let in_its_place = entries.binary_search_by_key(&theirs.offset, |ours| ours.offset);
+            in_its_place.is_ok_and(|at| entries[at].id != theirs.id && entries[at].size == theirs.size)
+                && !self.deleted.contains(&theirs.id)
+                && plain.get(&theirs.id).is_none_or(|ours| (1..theirs.offset).contains(&ours.offset))
+                && self.leads_to_its_record(theirs)
+        };
+        self.encoded.iter().flat_map(HashMap::values).filter(is_misfiled).map(|entry| entry.id).min()
     }
 
     pub(crate) fn verdict(&self) -> PlainCopy {

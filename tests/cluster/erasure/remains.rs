@@ -36,6 +36,17 @@ fn a_write_does_not_set_aside_the_only_sound_copy_of_a_file_that_nobody_has_read
 }
 
 #[test]
+fn a_write_does_not_set_aside_the_only_index_that_has_the_right_id() {
+    let (_cluster, mut server, mut blobs) = encoded_beside_its_dat(Ours);
+    chunks(&server, &mut blobs, 1, 9..10, 1);
+    server.stop();
+    flip_byte(&server.file("1.idx"), 2 * 17 + 5);
+    server.start();
+    assert_ne!(server.upload(Fid::new(1, 10), b"new").status, 201);
+    blobs.verify(&server);
+}
+
+#[test]
 fn an_older_idx_does_not_undo_a_delete_that_the_ecx_shows() {
     for has_grown in [false, true] {
         let (_cluster, mut server, mut blobs) = encoded_beside_its_dat(Go);
