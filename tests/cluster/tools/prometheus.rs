@@ -103,7 +103,15 @@ fn the_alert_rules_pass_their_tests_and_ask_only_for_series_that_the_server_has(
     let tests = format!("{DEPLOY}/alerts.test.yml");
     start(&cluster.sandbox, "promtool", ["test", "rules", &tests]).finish().success();
 
-    let server = measured_server(&cluster, Ours, &port);
+    let mut server = measured_server(&cluster, Ours, &port);
+    // A volume that has lost all its records is suspect.
+    server.allocate(2);
+    server.upload(Fid::new(2, 1), noise(2, 1000)).expect(201);
+    server.stop();
+    let dat = cluster.sandbox.path().join(server.file("2.dat"));
+    std::fs::write(&dat, &std::fs::read(&dat).unwrap()[..8]).unwrap();
+    server.start();
+
     server.allocate(1);
     server.upload(Fid::new(1, 1), noise(1, 1000)).expect(201);
     flip_byte(&cluster.sandbox.path().join(server.file("1.dat")), 500);
